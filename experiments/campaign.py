@@ -14,10 +14,11 @@ from pathlib import Path
 import jax
 
 from jcde import problems as catalog
-from jcde.algorithms.protocol import Algorithm, check_number
-from jcde.experiments import engines
-from jcde.experiments.exports import export
-from jcde.experiments.fingerprint import describe, fingerprint
+from jcde.algorithms.protocol import Algorithm
+from jcde.experiments.campaigns import engines
+from jcde.experiments.campaigns.exports import export
+from jcde.experiments.campaigns.fingerprint import describe, fingerprint
+from jcde.experiments.campaigns.jobs import Job
 from jcde.experiments.folder import (
     CampaignError,
     Folder,
@@ -26,11 +27,11 @@ from jcde.experiments.folder import (
     load_campaign,
     open_folder,
 )
-from jcde.experiments.jobs import Job
 from jcde.experiments.outcomes import Case, Outcome
-from jcde.problem import Problem
+from jcde.interfaces.arguments import MAX_EVALS, read_algorithm
+from jcde.modelling.checks import check_number, read_count
+from jcde.modelling.problem import Problem
 from jcde.problems import SUITES, Benchmark
-from jcde.solver import MAX_EVALS, read_algorithm, read_count
 
 MAX_RUNS = 10_000
 MAX_WORKERS = 1024

@@ -20,8 +20,8 @@ from typing import Any
 
 import numpy as np
 
+from jcde.backend.files import write_atomically
 from jcde.experiments.outcomes import Case, Outcome
-from jcde.files import write_atomically
 
 FORMAT, VERSION = "jcde campaign", 1
 _MAX_BYTES = 2**30

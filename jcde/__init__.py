@@ -10,14 +10,14 @@ from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.srs_edeag import SRSEDEag
-from jcde.blackbox.ask_tell import AskTell
-from jcde.checkpoint import CheckpointError
-from jcde.pareto import ParetoFront, pareto_front
-from jcde.problem import Problem
+from jcde.engine.checkpoint import CheckpointError
+from jcde.interfaces.ask_tell import AskTell
+from jcde.interfaces.pareto import ParetoFront, pareto_front
+from jcde.interfaces.solve import solve
+from jcde.interfaces.solver import Solver
+from jcde.ledger import Status
+from jcde.modelling.problem import Problem
 from jcde.result import Result
-from jcde.solver import Solver
-from jcde.solving import solve
-from jcde.status import Status
 
 __all__ = [
     "EDE",

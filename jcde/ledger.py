@@ -1,6 +1,7 @@
 """The one place where evaluations are made and counted: budget, best point, history, stopping."""
 
 import dataclasses
+import enum
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -11,15 +12,54 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.model import Model
+from jcde.evaluation.model import Model
 from jcde.points import Points, first_index, precedes, row, with_row
-from jcde.status import Status
 
 # The shares of the budget at which the history is taken: logarithmic up to a tenth, then even.
 _HISTORY_SHARES = [
     *(Fraction(step, 10**power) for power in (6, 5, 4, 3) for step in (10, 15, 20, 30, 40, 50, 70)),
     *(Fraction(step, 40) for step in range(4, 41)),
 ]
+
+
+class Status(enum.IntEnum):
+    """The codes of `Result.status`. Each has a `message`: what happened, and what to try."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    TARGET_REACHED = 2
+    BUDGET_SPENT = 3
+    TIME_LIMIT = 4
+    INTERRUPTED = 5
+    INFEASIBLE = 6
+    NOT_FINITE = 7
+    INVALID_BOUNDS = 8
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.RUNNING: "The search has not ended yet.",
+    Status.CONVERGED: "The search stopped finding better points.",
+    Status.TARGET_REACHED: "A feasible point reached the target.",
+    Status.BUDGET_SPENT: "The budget is spent. A larger max_evals may find a better point.",
+    Status.TIME_LIMIT: "The time ran out. A larger max_seconds may find a better point.",
+    Status.INTERRUPTED: "The search was interrupted; this is its best point so far.",
+    Status.INFEASIBLE: (
+        "No feasible point was found; this one violates the constraints least. Check that they "
+        "can all hold in the box, that each is written as g(x) <= 0 or h(x) = 0, and that "
+        "equality_tol suits their units, or raise max_evals."
+    ),
+    Status.NOT_FINITE: (
+        "The objective or a constraint was NaN or infinite at every point. Try "
+        "problem.evaluate(result.x), and narrow the box to where the model is defined."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds must be finite, with lower <= upper and room for each whole variable."
+    ),
+}
 
 
 def history_marks(budget: int) -> np.ndarray:

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.algorithms.protocol import check_number
-from jcde.problem import Problem
+from jcde.modelling.checks import check_number
+from jcde.modelling.problem import Problem
 from jcde.result import Result
 
 try:

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.ledger import Ledger
-from jcde.model import Model, Signature, static_field
+from jcde.backend.tracing import PyTree, is_traced, static_field
+from jcde.evaluation.model import Model, Signature
+from jcde.ledger import Ledger, Status
+from jcde.modelling.bounds import USE_X64
 from jcde.points import Points, rows
-from jcde.status import Status
-from jcde.variables import USE_X64, PyTree, is_traced
 
 _SHOWN_CONSTRAINTS = 20
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jcde.problem import Problem
+from jcde.modelling.problem import Problem
 from jcde.problems import cec2006, cec2010, cec2017, data, engineering, instances
 from jcde.problems.definition import Definition
 

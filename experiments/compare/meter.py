@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jcde.problem import Problem
+from jcde.modelling.problem import Problem
 
 
 class Finished(Exception):

@@ -9,7 +9,7 @@ from pathlib import Path
 import jinja2
 
 from jcde.experiments import significance
-from jcde.experiments.exports import edited_exports
+from jcde.experiments.campaigns.exports import edited_exports
 from jcde.experiments.folder import CampaignError, Results, load_campaign, write
 from jcde.experiments.report.groups import Group, sort_into_groups
 from jcde.experiments.report.section import Picture, Section

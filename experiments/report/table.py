@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jcde.experiments.exports import csv_bytes
+from jcde.experiments.campaigns.exports import csv_bytes
 
 _ROWS_ON_A_PAGE = 40
 _LATEX = {

@@ -12,13 +12,13 @@ from jax import Array, lax
 
 from jcde import Problem, solve
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.fusion import fused
+from jcde.evaluation.traced import TracedModel
 from jcde.experiments import published
 from jcde.experiments.folder import write
 from jcde.experiments.outcomes import Outcome
 from jcde.experiments.report.table import Table
-from jcde.fusion import fused
 from jcde.operators.sampling import uniform_points
-from jcde.traced import TracedModel
 
 EVALUATIONS = 10_000
 _HEADER = {"format": "jcde timing", "version": 1}

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.protocol import check_common_settings
-from jcde.fusion import settle
+from jcde.backend.fusion import settle
 from jcde.ledger import Ledger, tally
 from jcde.operators.bounds import reflect
 from jcde.operators.consensus import consensus_step

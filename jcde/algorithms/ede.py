@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcde.algorithms.protocol import check_common_settings, check_number
+from jcde.algorithms.protocol import check_common_settings
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
-from jcde.model import Model
+from jcde.modelling.checks import check_number
 from jcde.operators.bounds import reflect
 from jcde.operators.drivers import Updating, evolve
 from jcde.operators.epsilon import epsilon_select, initial_level, shrinking

@@ -22,10 +22,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.protocol import check_common_settings, check_number
-from jcde.fusion import each
+from jcde.algorithms.protocol import check_common_settings
+from jcde.backend.fusion import each
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
-from jcde.model import Model
+from jcde.modelling.checks import check_number
 from jcde.operators.archive import from_pool, overwrite
 from jcde.operators.bounds import reflect
 from jcde.operators.drivers import Updating, sweep

@@ -1,12 +1,11 @@
 """What an algorithm must provide, and the checks of its settings."""
 
-import math
-import numbers
 from typing import Any, Protocol, get_args, runtime_checkable
 
 from jax import Array
 
 from jcde.ledger import Ledger
+from jcde.modelling.checks import check_choice, check_number
 from jcde.operators.drivers import Updating
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points
@@ -27,24 +26,6 @@ class Algorithm(Protocol):
 
     def step(self, key: Array, ledger: Ledger, state: Any) -> tuple[Ledger, Any]:
         """One generation."""
-
-
-def check_number(
-    name: str, value: Any, least: float, most: float = math.inf, *, whole: bool = False
-) -> None:
-    kind = "a whole number" if whole else "a number"
-    if isinstance(value, bool) or not isinstance(
-        value, numbers.Integral if whole else numbers.Real
-    ):
-        raise TypeError(f"`{name}` must be {kind}, got {value!r}")
-    if not (least <= value <= most and math.isfinite(value)):  # type: ignore[operator]
-        span = f"of at least {least:,}" if most == math.inf else f"from {least:,} to {most:,}"
-        raise ValueError(f"`{name}` must be {kind} {span}, got {value:,}")
-
-
-def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, got {value!r}")
 
 
 def check_common_settings(algorithm: Any) -> None:

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.edeag import EDEag, EDEagState
-from jcde.algorithms.protocol import check_number
 from jcde.ledger import Ledger, tally
+from jcde.modelling.checks import check_number
 from jcde.operators.epsilon import epsilon_select
 from jcde.operators.ranking import order
 from jcde.operators.repair import repair

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jcde.derivatives import rows
 from jcde.derivatives.tableau import Tableau, eliminate
-from jcde.traced import TracedModel
+from jcde.evaluation.traced import TracedModel
 
 _ROUNDINGS = 16
 _NEWTON_STEPS = 12  # on one working set; at a regular optimum three or four are enough

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.traced import TracedModel
+from jcde.evaluation.traced import TracedModel
 
 
 def units(model: TracedModel) -> Array:

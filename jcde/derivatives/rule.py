@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jcde.backend.tracing import is_traced
 from jcde.derivatives.sensitivity import sensitivities
-from jcde.model import Model
+from jcde.evaluation.model import Model
+from jcde.evaluation.traced import TracedModel
 from jcde.result import Result
-from jcde.traced import TracedModel
-from jcde.variables import is_traced
 
 
 def with_derivatives(model: Model, result: Result) -> Result:

@@ -9,7 +9,7 @@ from jax import Array
 from jcde.derivatives import rows
 from jcde.derivatives.optimum import Optimum, refine
 from jcde.derivatives.tableau import eliminate
-from jcde.traced import TracedModel
+from jcde.evaluation.traced import TracedModel
 
 
 def _dependence(model: TracedModel, optimum: Optimum) -> tuple[Array, Array]:

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.evaluation.model import Model
+from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Ledger, tally
-from jcde.model import Model
 from jcde.operators.jacobian import JacobianMode, exact_jacobian, jacobian
 from jcde.points import Points
-from jcde.traced import TracedModel
 
 
 def stacked(points: Points) -> Array:

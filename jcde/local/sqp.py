@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.slopes import free_width, is_exact, slopes, stacked
 from jcde.local.step import Merit, Step, lengths, limits, plan_step, search_line
-from jcde.model import Model
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import each
+from jcde.backend.fusion import each
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.qp import solve_qp
 from jcde.local.slopes import free_width, stacked
-from jcde.model import Model
 from jcde.points import Points, as_batch, choose, row
 
 _TRIALS = 14

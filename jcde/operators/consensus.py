@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jcde.fusion import each
+from jcde.backend.fusion import each
 from jcde.ledger import tally
 
 

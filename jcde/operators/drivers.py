@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import each, settle
+from jcde.backend.fusion import each, settle
 from jcde.ledger import Ledger
 from jcde.points import Points, as_batch, row, with_row
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.fusion import each
+from jcde.backend.fusion import each
+from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Ledger, tally
 from jcde.points import Points
-from jcde.traced import TracedModel
 
 JacobianMode = Literal["exact", "finite_difference"]
 

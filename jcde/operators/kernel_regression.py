@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import each, settle
+from jcde.backend.fusion import each, settle
 from jcde.points import row
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import fused
+from jcde.backend.fusion import fused
 from jcde.ledger import tally
 from jcde.points import Points, with_row
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import each
+from jcde.backend.fusion import each
 from jcde.ledger import Ledger, tally
 from jcde.operators.jacobian import JacobianMode, jacobian
 from jcde.operators.sampling import uniform

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jcde.fusion import settle
+from jcde.backend.fusion import settle
 from jcde.ledger import Ledger
 from jcde.points import Points, as_batch, for_each, row, with_row
 

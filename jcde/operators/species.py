@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.fusion import each
+from jcde.backend.fusion import each
 from jcde.ledger import tally
 from jcde.points import first_index, row
 

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from jcde.algorithms.protocol import check_choice, check_number
-from jcde.variables import Layout, check_box
+from jcde.modelling.bounds import check_box
+from jcde.modelling.checks import check_choice, check_number
+from jcde.modelling.layout import Layout
 
 Random = np.random.Generator | np.random.RandomState
 FEWEST_MEMBERS = 5

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jcde.algorithms.auto import Auto
-from jcde.blackbox.ask_tell import AskTell
+from jcde.interfaces.ask_tell import AskTell
 from jcde.scipy.arguments import FEWEST_MEMBERS, Random, draw_seed
 from jcde.scipy.evaluation import Evaluator, Sample
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from jcde.algorithms.protocol import check_choice, check_number
+from jcde.modelling.checks import check_choice, check_number
 from jcde.scipy import automatic
 from jcde.scipy.arguments import first_points, read_box, read_callback, read_random
 from jcde.scipy.classic import Classic

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jcde.algorithms.protocol import check_choice, check_number
+from jcde.modelling.checks import check_choice, check_number
 from jcde.scipy.arguments import Random
 from jcde.scipy.evaluation import Evaluator, Sample
 

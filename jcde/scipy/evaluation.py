@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jcde.algorithms.protocol import check_number
+from jcde.modelling.checks import check_number
 from jcde.scipy.arguments import Box
 from jcde.scipy.constraints import Constraints
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jcde
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 
 RING = jcde.Problem(lambda x: x.sum(), -np.ones(3), 1, equalities=lambda x: x @ x - 0.5)
 

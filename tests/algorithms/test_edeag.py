@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jcde
 from jcde.algorithms.edeag import EDEagState
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 from jcde.ledger import Ledger
 from jcde.points import Points
 

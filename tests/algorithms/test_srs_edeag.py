@@ -5,7 +5,7 @@ import pytest
 
 import jcde
 from jcde.algorithms.edeag import EDEagState
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 from jcde.ledger import Ledger
 
 

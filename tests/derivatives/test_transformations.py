@@ -105,5 +105,5 @@ def test_nothing_is_traced_or_compiled_for_derivatives_unless_asked(monkeypatch)
 
     monkeypatch.setattr(rule, "_jacobians", None)
     with_rule = program()
-    monkeypatch.setattr(jcde.solving, "with_derivatives", lambda model, result: result)
+    monkeypatch.setattr("jcde.interfaces.solve.with_derivatives", lambda model, result: result)
     assert with_rule == program()

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jcde import Problem, Solver
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 from jcde.ledger import Ledger
 from jcde.operators.bounds import reflect
 from jcde.operators.epsilon import initial_level

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jcde
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 
 
 def values(x):

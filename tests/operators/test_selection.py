@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jcde import Problem, Solver
-from jcde.keys import generation_key
+from jcde.backend.keys import generation_key
 from jcde.ledger import Ledger
 from jcde.operators.archive import from_pool, overwrite
 from jcde.operators.epsilon import epsilon_select, shrinking

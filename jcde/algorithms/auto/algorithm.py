@@ -12,14 +12,14 @@ from jcde.algorithms.auto import evidence, evolution, starts
 from jcde.algorithms.auto.evidence import Evidence
 from jcde.algorithms.auto.evolution import Population
 from jcde.algorithms.auto.starts import Sample
-from jcde.algorithms.protocol import check_choice, check_common_settings
-from jcde.ledger import Ledger
+from jcde.algorithms.protocol import check_common_settings
+from jcde.ledger import Ledger, Status
 from jcde.local import sqp
 from jcde.local.slopes import is_exact
+from jcde.modelling.checks import check_choice
 from jcde.operators.drivers import Updating
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points
-from jcde.status import Status
 
 Part = Literal["local_solves", "opening", "hops", "evolution", "epsilon", "restarts"]
 

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto.starts import Sample
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.sqp import Descent, is_blind
-from jcde.model import Model
 from jcde.points import Points
 
 _PATIENCE = 4  # a round with no progress uses 1 of it, or 2 if it found the best f again

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jcde.fusion import settle
+from jcde.backend.fusion import settle
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
-from jcde.model import Model
 from jcde.operators.drivers import Updating
 from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto.evolution import Population
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local.slopes import stacked
 from jcde.local.sqp import Start
-from jcde.model import Model
 from jcde.operators.bounds import reflect
 from jcde.operators.sampling import initial_sample, uniform
 from jcde.points import Points, first_index, row

@@ -1,0 +1,50 @@
+"""`jcde speed`: the timings of the performance page, on this machine."""
+
+import os
+import platform
+from typing import Annotated
+
+import jax
+import rich.box
+import rich.table
+from rich.console import Console
+from typer import Argument, Option
+
+from jcde.experiments.campaigns.user_code import nearest
+from jcde.experiments.speed import overhead, peers, scaling, startup
+from jcde.experiments.speed.timing import Effort
+
+PARTS = {
+    "peers": peers.table,
+    "overhead": overhead.table,
+    "startup": startup.table,
+    "scaling": scaling.table,
+    "large": scaling.large_table,
+}
+
+
+def speed(
+    parts: Annotated[
+        list[str] | None,
+        Argument(metavar="[PART]...", help=f"Any of {', '.join(PARTS)}; all by default."),
+    ] = None,
+    runs: Annotated[int, Option(min=1, help="The runs in one program.")] = 25,
+    quick: Annotated[bool, Option("--quick", help="A small, rough version.")] = False,
+) -> None:
+    """Time jcde beside its peers and the floor. Keep the machine idle meanwhile."""
+    for part in parts or ():
+        if part not in PARTS:
+            raise ValueError(f"Unknown part {part!r}; {nearest(part, PARTS)}.")
+    effort = Effort(runs, 10_000 if quick else 100_000, quick)
+    cores = "one core" if hasattr(os, "sched_setaffinity") else "all cores"
+    console = Console(markup=False, highlight=False, width=None if os.isatty(1) else 200)
+    console.print(
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}, {cores}), "
+        f"float64, {runs} runs.{' This is the quick version: its figures are rough.' * quick}"
+    )
+    for part in parts or PARTS:
+        title, columns, rows = PARTS[part](effort)
+        table = rich.table.Table(*columns, box=rich.box.MARKDOWN)
+        for row in rows:
+            table.add_row(*row)
+        console.print(title, table, sep="\n")

@@ -1,0 +1,1 @@
+"""What depends on the insides of JAX, XLA and the machine."""

@@ -1,1 +1,0 @@
-"""Models that JAX cannot trace: the compiled search asks the host for their values."""

@@ -1,0 +1,1 @@
+"""Running a search: its programs, its runs and devices, chunks and checkpoints."""

@@ -1,0 +1,122 @@
+"""Many runs of one search as one program, spread over all devices."""
+
+import functools
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jcde.backend.keys import key_words, run_seed
+from jcde.backend.tracing import in_transformation
+from jcde.engine import programs
+from jcde.engine.checkpoint import Checkpoint
+from jcde.engine.programs import State
+from jcde.engine.search import Search
+from jcde.points import rows
+from jcde.result import Result
+
+# A chunk holds its input, its output and a working copy of every run's state.
+_STATE_COPIES = 3
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _over_runs(program: Callable, mesh: Mesh | None, algorithm: Any, *arguments: Any) -> Any:
+    """The program for each row of its last argument."""
+
+    def batch(shared: tuple, own: Any) -> Any:
+        return jax.vmap(functools.partial(program, algorithm, *shared))(own)
+
+    if mesh is not None:
+        split = PartitionSpec("runs")
+        specs = PartitionSpec(), split
+        batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return batch(arguments[:-1], arguments[-1])
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _gather(mesh: Mesh, count: int, tree: Any) -> Any:
+    """The first runs, whole on every device, so that every process can read them."""
+    whole = jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    return rows(whole, slice(count))
+
+
+class Runs:
+    """The search's three programs for `count` runs; None is one run without the leading axis."""
+
+    def __init__(self, search: Search, key: Any, known: Array, count: int | None) -> None:
+        self.search, self.count = search, count
+        self.words, self.known = key_words(key), known
+        self.traced = in_transformation((search.task, search.model, self.words, self.known))
+        self.mesh = None
+        # Inside the user's transformation, placing the work is the user's business.
+        if (count or 1) > 1 and jax.device_count() > 1 and not (self.traced or search.host):
+            self.mesh = Mesh(np.array(jax.devices()), ("runs",))
+        self._check_memory()
+
+    @functools.cached_property
+    def _one_state(self) -> State:
+        arguments = self.words, self.known, np.uint32(0)
+        return self.search.call(programs.start.eval_shape, *arguments)
+
+    @property
+    def state_bytes(self) -> int:
+        sizes = (leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._one_state))
+        return sum(sizes) * (self.count or 1)
+
+    def _check_memory(self) -> None:
+        needed, available = _STATE_COPIES * self.state_bytes, _memory()
+        if needed > available:
+            raise ValueError(
+                f"{self.count or 1:,} run(s) of this size need about {needed / 2**30:,.1f} GiB, "
+                f"but there are {available / 2**30:,.1f} GiB of memory. Use fewer `runs` at a "
+                "time, or a smaller population"
+            )
+
+    def _call(self, program: Callable, *arguments: Any) -> Any:
+        if self.count is not None:
+            program = functools.partial(_over_runs, program, self.mesh)
+        return self.search.call(program, *arguments)
+
+    def _numbers(self) -> np.ndarray:
+        """The run numbers; the last is repeated until they divide evenly among the devices."""
+        assert self.count is not None
+        padding = 0 if self.mesh is None else -self.count % self.mesh.size
+        return np.pad(np.arange(self.count, dtype=np.uint32), (0, padding), "edge")
+
+    def start(self) -> State:
+        numbers = np.uint32(0) if self.count is None else self._numbers()
+        return self._call(programs.start, self.words, self.known, numbers)
+
+    def advance(self, state: State, generations: Any) -> State:
+        return self._call(programs.advance, np.int32(generations), state)
+
+    def result(self, state: State) -> Result:
+        return self.collect(self._call(programs.finish, state))
+
+    def collect(self, tree: Any) -> Any:
+        """Per-run arrays without the padding, and readable here."""
+        return tree if self.mesh is None else _gather(self.mesh, self.count, tree)
+
+    def checkpoint(self, path: str | os.PathLike) -> Checkpoint:
+        return Checkpoint.of(path, self.search, self.count, self.known)
+
+    def load(self, checkpoint: Checkpoint) -> State:
+        axis = () if self.count is None else (self.count,)
+        shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self._one_state)
+        state = checkpoint.load(shapes, jax.jit(run_seed)(self.words, np.uint32(0)))
+        return state if self.mesh is None else rows(state, self._numbers())
+
+
+def _memory() -> float:
+    """The bytes that the devices have between them."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    if limit:
+        return limit * jax.device_count()
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()

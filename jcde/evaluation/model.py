@@ -1,0 +1,161 @@
+"""The problem as an algorithm sees it: a flat box and flat values, with no name attached."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.backend.tracing import array_module, static_field
+from jcde.modelling.layout import Layout
+from jcde.modelling.problem import Problem
+from jcde.points import Points
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """What the user's functions return."""
+
+    objectives: int
+    inequalities: tuple[str, ...]
+    equalities: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Model(abc.ABC):
+    """The box, the tolerances, and a way to evaluate. Algorithms evaluate through the Ledger.
+
+    Attributes:
+        lower: The flat box of the search. It is half a unit wider at each end of a whole variable,
+            so that every whole value has an equal share.
+        upper: Likewise.
+        equality_tol: One tolerance for each equality.
+    """
+
+    lower: Array
+    upper: Array
+    equality_tol: Array
+    layout: Layout = static_field()
+    signature: Signature = static_field()
+
+    black_box: ClassVar[bool]
+
+    @classmethod
+    def _of(cls, problem: Problem, signature: Signature, **fields: Any) -> Self:
+        xp = array_module((problem.lower, problem.upper, problem.equality_tol))
+        layout, count = problem.layout, len(signature.equalities)
+        if np.shape(problem.equality_tol) not in ((), (count,)):
+            raise ValueError(
+                f"`equality_tol` must be a number or one for each of the {count} equalities, "
+                f"got shape {np.shape(problem.equality_tol)}"
+            )
+        tolerance = xp.broadcast_to(xp.asarray(problem.equality_tol, problem.dtype), (count,))
+        return cls(*search_box(problem), tolerance, layout, signature, **fields)
+
+    @property
+    def dim(self) -> int:
+        return self.layout.dim
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def n_inequalities(self) -> int:
+        return len(self.signature.inequalities)
+
+    @property
+    def n_equalities(self) -> int:
+        return len(self.signature.equalities)
+
+    @property
+    def continuous(self) -> Array:
+        """The variables that have derivatives: neither whole nor fixed."""
+        return (self.lower < self.upper) & ~self.layout.integer
+
+    @property
+    def valid(self) -> Array:
+        width = self.upper - self.lower
+        return jnp.all(jnp.isfinite(width) & (width >= self.layout.integer.astype(self.dtype)))
+
+    @property
+    @abc.abstractmethod
+    def differentiable(self) -> bool:
+        """Whether JAX can give exact derivatives."""
+
+    @abc.abstractmethod
+    def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
+        """The wanted rows of x, and which of them were reached before any interruption.
+
+        The objective is needed only where the violation is at most `level`.
+        """
+
+    @abc.abstractmethod
+    def complete(self, points: Points, wanted: Array) -> Points:
+        """The points, with the objective called in the wanted rows."""
+
+    def rounded(self, x: Array) -> Array:
+        """The point that the user's functions get for the search's x."""
+        return round_whole(x, self.lower, self.upper, self.layout)
+
+    def excess(self, g: Array, h: Array) -> Array:
+        """By how much each constraint is violated: the inequalities, then the equalities."""
+        return jnp.maximum(jnp.concatenate([g, jnp.abs(h) - self.equality_tol], axis=-1), 0)
+
+    def points(self, x: Array, funs: Array, g: Array, h: Array, has_fun: Array) -> Points:
+        """Points from raw values, with the objectives along the last axis of `funs`."""
+        # A value that is not finite makes the sum NaN, which tells it from an overflow.
+        terms = [(funs, jnp.zeros_like(funs)), (g, jnp.maximum(g, 0))]
+        terms.append((h, jnp.maximum(jnp.abs(h) - self.equality_tol, 0)))
+        total = sum(jnp.where(jnp.isfinite(v), t, np.nan).sum(-1) for v, t in terms if v.size)
+        violation = jnp.where(
+            jnp.isnan(total), np.inf, jnp.minimum(total, jnp.finfo(self.dtype).max)
+        )
+        return Points(x, funs[..., 0], funs[..., 1:], g, h, violation, has_fun)
+
+    def blank(self, count: int) -> Points:
+        """Points that have not been evaluated."""
+
+        def fill(*shape: int) -> Array:
+            return jnp.full((count, *shape), np.inf, self.dtype)
+
+        return Points(
+            x=jnp.broadcast_to(self.lower, (count, self.dim)),
+            fun=fill(),
+            other_funs=fill(self.signature.objectives - 1),
+            g=fill(self.n_inequalities),
+            h=fill(self.n_equalities),
+            violation=fill(),
+            has_fun=jnp.zeros(count, bool),
+        )
+
+
+def search_box(problem: Problem) -> tuple[Array, Array]:
+    """The problem's bounds as `Model.lower` and `Model.upper`."""
+    layout, xp = problem.layout, array_module((problem.lower, problem.upper))
+    lower, upper = (layout.flatten(b).astype(problem.dtype) for b in (problem.lower, problem.upper))
+    if lower.shape != (layout.dim,) or upper.shape != (layout.dim,):
+        raise ValueError("the bounds of this problem have a batch axis: solve it under jax.vmap")
+    if layout.whole:
+        lower = xp.where(layout.integer, xp.ceil(lower) - 0.5, lower)
+        upper = xp.where(layout.integer, xp.floor(upper) + 0.5, upper)
+    return lower, upper
+
+
+def round_whole(x: Array, lower: Array, upper: Array, layout: Layout) -> Array:
+    if not layout.whole:
+        return x
+    whole = jnp.clip(jnp.round(x), lower + 0.5, upper - 0.5)
+    return jnp.where(layout.integer, jax.lax.stop_gradient(whole), x)
+
+
+def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.ndarray:
+    """Fixed flat points of a known box, away from its centre, faces and diagonals."""
+    lower, upper = np.asarray(lower), np.asarray(upper)
+    steps = np.arange(1, count * layout.dim + 1).reshape(count, -1)
+    points = np.clip(lower + (steps * (5**0.5 - 1) / 2 % 1) * (upper - lower), lower, upper)
+    whole = np.clip(np.round(points), lower + 0.5, upper - 0.5)
+    return np.where(layout.integer, whole, points).astype(lower.dtype)

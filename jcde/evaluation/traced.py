@@ -1,0 +1,193 @@
+"""Models that JAX can trace. The user's Python runs once; the search works on the trace."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Literal, jaxprs_in_params
+
+from jcde.backend.fusion import each, settle
+from jcde.backend.tracing import Static, is_array, is_traced, static_field, x64_enabled
+from jcde.evaluation.model import Model, Signature
+from jcde.modelling.layout import Layout
+from jcde.modelling.outputs import flat_outputs
+from jcde.modelling.problem import Problem
+from jcde.points import Points
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class _Program:
+    """A traced `(x, operands) -> (funs, g, h)`. Programs compare by identity."""
+
+    def __init__(self, jaxpr: Any, signature: Signature) -> None:
+        self.signature = signature
+        self._shapes = [
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in (*jaxpr.constvars, *jaxpr.invars)
+        ]
+        split = len(jaxpr.constvars)
+
+        def model(x: Array, operands: list[Array]) -> tuple[Array, ...]:
+            return tuple(jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:], x))
+
+        self.call = jax.jit(model)
+
+    def _allows(self, transform: Callable) -> bool:
+        try:
+            jax.eval_shape(transform(self.call), self._shapes[-1], self._shapes[:-1])
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        return True
+
+    @functools.cached_property
+    def forward(self) -> bool:
+        return self._allows(jax.jacfwd)
+
+    @functools.cached_property
+    def reverse(self) -> bool:
+        return self._allows(jax.jacrev)
+
+
+def _check_indices(jaxpr: Any) -> None:
+    """JAX clamps an index that is out of range, so counting from 1 would solve the wrong model."""
+    # The indices that the user wrote as numbers, once negative ones are wrapped.
+    written: dict[Any, Any] = {}
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, equation.invars
+        if name == "select_n" and len(inputs) == 3 and isinstance(inputs[1], Literal):
+            origin = written.get(inputs[0]) if not isinstance(inputs[0], Literal) else None
+            written[equation.outvars[0]] = origin
+        elif name == "lt" and all(isinstance(value, Literal) for value in inputs):
+            written[equation.outvars[0]] = inputs[0].val
+        elif name == "dynamic_slice":
+            for size, start in zip(inputs[0].aval.shape, inputs[1:], strict=True):
+                index = None if isinstance(start, Literal) else written.get(start)
+                if index is not None and not -size <= index < size:
+                    raise ValueError(
+                        f"a function reads index {int(index)} of an axis of length {size}. Indices "
+                        "start at 0, and the bounds must have one entry for each variable"
+                    )
+        for inner in jaxprs_in_params(equation.params):
+            _check_indices(inner)
+
+
+class _ClosesOverTracers(Exception):
+    """Carries a trace past the cache, which must not keep another transformation's values."""
+
+
+@functools.lru_cache(maxsize=256)
+def _trace(
+    functions: Callable, layout: Layout, structure: Any, leaves: tuple, dtype: np.dtype, x64: bool
+) -> tuple[_Program, list[Array]]:
+    signature = None
+
+    def flat(arrays: list[Array], x: Array) -> tuple[Array, Array, Array]:
+        nonlocal signature
+        supply = iter(arrays)
+        args = [leaf.value if isinstance(leaf, Static) else next(supply) for leaf in leaves]
+        f, g, h = flat_outputs(
+            functions(layout.unflatten(x), *structure.unflatten(args)), dtype, jnp
+        )
+        signature = Signature(f.size, g.names, h.names)
+        return jnp.atleast_1d(f), g.values, h.values
+
+    shapes = [leaf for leaf in leaves if not isinstance(leaf, Static)]
+    closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
+    assert signature is not None
+    _check_indices(closed.jaxpr)
+    traced = _Program(closed.jaxpr, signature), list(closed.consts)
+    if is_traced(closed.consts):
+        raise _ClosesOverTracers(traced)
+    return traced
+
+
+def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+def _read(problem: Problem) -> tuple[_Program, list[Array]]:
+    """The problem's program and its operands."""
+    leaves, structure = jax.tree.flatten(problem.args)
+    x64 = x64_enabled()
+
+    def attempt(is_operand: Callable[[Any], bool]) -> tuple[_Program, list[Array]]:
+        described = tuple(_describe(leaf) if is_operand(leaf) else Static(leaf) for leaf in leaves)
+        try:
+            program, constants = _trace(
+                problem.functions, problem.layout, structure, described, problem.dtype, x64
+            )
+        except _ClosesOverTracers as uncached:
+            program, constants = uncached.args[0]
+        return program, constants + list(filter(is_operand, leaves))
+
+    # A Python int or bool may be a size or a switch, which has to be known while tracing.
+    if any(isinstance(leaf, int) for leaf in leaves):
+        with contextlib.suppress(TypeError, IndexError, ValueError):
+            return attempt(is_array)
+        return attempt(lambda leaf: is_array(leaf) and not isinstance(leaf, int))
+    return attempt(is_array)
+
+
+def _is_untraceable(error: BaseException | None) -> bool:
+    return error is not None and (
+        isinstance(error, _UNTRACEABLE)
+        or (isinstance(error, TypeError) and "immutable" in str(error))
+        or _is_untraceable(error.__cause__)  # NumPy wraps what it meets in an assignment
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class TracedModel(Model):
+    """`operands` holds all that the functions read but x: closed-over arrays, then `args`."""
+
+    operands: list[Array]
+    program: _Program = static_field()
+
+    black_box: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, problem: Problem) -> "TracedModel":
+        try:
+            program, operands = _read(problem)
+        except Exception as error:
+            if not _is_untraceable(error):
+                error.add_note(problem.layout.calling_convention(len(problem.args)))
+                raise
+            raise TypeError(
+                "JAX cannot trace this problem's functions. Use jax.numpy in place of NumPy or "
+                "math, jnp.where in place of a Python `if` on x or `args`, and x.at[i].set(...) in "
+                "place of assignment; or pass black_box=True to Problem, which runs any Python. "
+                f"JAX says: {str(error).splitlines()[0]}"
+            ) from error
+        return cls._of(problem, program.signature, operands=operands, program=program)
+
+    def values(self, x: Array) -> tuple[Array, Array, Array]:
+        """The objectives, g and h at one flat point, uncharged."""
+        return self.program.call(self.rounded(x), self.operands)
+
+    @property
+    def differentiable(self) -> bool:
+        return self.program.forward or self.program.reverse
+
+    def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
+        x = settle(x)
+        funs, g, h = settle(each(self.values)(x))
+        points = settle(self.points(x, funs, g, h, wanted))
+        return points._replace(has_fun=wanted & (points.violation <= level)), wanted
+
+    def complete(self, points: Points, wanted: Array) -> Points:
+        return points._replace(has_fun=points.has_fun | wanted)

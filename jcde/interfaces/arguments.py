@@ -1,0 +1,116 @@
+"""The arguments of a solve: checked here, once, and turned into what the engine runs."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jcde.algorithms.auto import Auto
+from jcde.algorithms.protocol import Algorithm
+from jcde.backend.tracing import PyTree, array_module, is_array, is_traced
+from jcde.engine.search import Search
+from jcde.evaluation.black_box import BlackBoxModel
+from jcde.evaluation.host import Host
+from jcde.evaluation.model import Model
+from jcde.evaluation.traced import TracedModel
+from jcde.ledger import Task, history_marks
+from jcde.modelling.checks import read_count
+from jcde.modelling.problem import Problem
+
+MAX_EVALS = 2_000_000_000  # the counters have 32 bits
+
+
+def read_search(
+    problem: Problem,
+    algorithm: Algorithm | None = None,
+    *,
+    max_evals: int | None = None,
+    target: Any = None,
+    workers: Any = None,
+    several_objectives: bool = False,
+) -> Search:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"`problem` must be a jcde.Problem, got {problem!r}")
+    algorithm = read_algorithm(algorithm)
+    if max_evals is None:
+        budget = min(algorithm.default_budget(problem.dim), MAX_EVALS)
+    else:
+        budget = read_count("max_evals", max_evals, MAX_EVALS)
+    target = _read_target(target, problem.dtype)
+    if workers not in (None, 1) and not problem.black_box:
+        raise ValueError(
+            "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
+            "in batches, so leave it out"
+        )
+    host = Host(problem, workers) if problem.black_box else None
+    model: Model = TracedModel.of(problem) if host is None else BlackBoxModel.of(problem, host)
+    if model.signature.objectives > 1 and not several_objectives:
+        raise ValueError(
+            f"the objective must return one number, got {model.signature.objectives}. Sum them, or "
+            "use jcde.pareto_front(problem) if they are several objectives"
+        )
+    task = Task(model, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
+    data = list(filter(is_array, jax.tree.leaves(problem.args)))
+    return Search(algorithm, _without_tangents(task), model, host, data)
+
+
+def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
+    """The points to evaluate first, as rows: a black box's probe, and then `x0`."""
+    points = _read_x0(problem, x0)
+    if search.host is not None:
+        points = array_module(points).concatenate([search.host.probe, points])
+    if len(points) > search.max_evals:
+        raise ValueError(f"`max_evals` must be at least {len(points)} with this `x0`")
+    return points
+
+
+def _read_x0(problem: Problem, x0: PyTree) -> Array:
+    layout, dtype = problem.layout, problem.dtype
+    if x0 is None:
+        return np.zeros((0, layout.dim), dtype)  # type: ignore[return-value]
+    points = layout.read_points(x0, "x0").astype(dtype)
+    bounds = problem.lower, problem.upper
+    if not is_traced((points, bounds)):
+        lower, upper = map(layout.flatten, bounds)
+        outside = ~((lower <= points) & (points <= upper))
+        if outside.any():
+            point, i = np.argwhere(outside)[0]
+            raise ValueError(
+                f"`x0` must lie in the box, but {layout.names()[i]} = {points[point, i]} "
+                f"is outside [{lower[i]}, {upper[i]}]"
+            )
+    return _without_tangents(points)
+
+
+def read_algorithm(algorithm: Any) -> Algorithm:
+    if algorithm is None:
+        return Auto()
+    if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm):
+        raise TypeError(
+            "`algorithm` must be an object such as jcde.GDE(), with the methods default_budget, "
+            f"init and step, got {algorithm!r}"
+        )
+    try:
+        hash(algorithm)
+    except TypeError as error:
+        raise TypeError(
+            f"`algorithm` must be a frozen dataclass with hashable settings: {error}"
+        ) from error
+    return algorithm
+
+
+def _read_target(target: Any, dtype: np.dtype) -> Array:
+    if target is None:
+        target = -np.inf
+    if not (isinstance(target, numbers.Real) or getattr(target, "shape", None) == ()):
+        raise TypeError(f"`target` must be a number, got {target!r}")
+    if not is_traced(target) and np.isnan(target):
+        raise ValueError("`target` must be a number, got NaN")
+    return array_module(target).asarray(target, dtype)
+
+
+def _without_tangents(tree: PyTree) -> PyTree:
+    """The search is never differentiated."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

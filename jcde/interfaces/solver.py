@@ -1,0 +1,78 @@
+"""A solve, one generation at a time."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jcde.algorithms.protocol import Algorithm
+from jcde.backend.keys import key_words
+from jcde.backend.tracing import PyTree
+from jcde.derivatives.rule import with_derivatives
+from jcde.engine import programs
+from jcde.engine.checkpoint import Checkpoint
+from jcde.engine.programs import State
+from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.ledger import Ledger
+from jcde.modelling.problem import Problem
+from jcde.result import Result
+
+
+class Solver:
+    """The steps beneath `solve`, for those who want their own loop. The arguments are `solve`'s.
+
+    Example:
+        >>> import jcde
+        >>> solver = jcde.Solver(jcde.Problem(lambda x: (x - 1) ** 2, -5, 5), target=1e-8)
+        >>> state = solver.init(0)
+        >>> while not solver.done(state):
+        ...     state = solver.step(state)
+        >>> round(float(solver.result(state).x), 3)
+        1.0
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Algorithm | None = None,
+        *,
+        max_evals: int | None = None,
+        target: Any = None,
+        workers: Any = None,
+    ) -> None:
+        self.problem = problem
+        self._search = search = read_search(
+            problem, algorithm, max_evals=max_evals, target=target, workers=workers
+        )
+        self.algorithm, self.max_evals = search.algorithm, search.max_evals
+        self.model, self.task = search.model, search.task
+
+    def init(self, key: Any = 0, x0: PyTree = None) -> State:
+        """Evaluate `x0` and the initial sample."""
+        words, known = key_words(key), read_known_points(self.problem, self._search, x0)
+        state = self._search.call(programs.start, words, known, np.uint32(0))
+        self._search.raise_if_interrupted()
+        return state
+
+    def step(self, state: State) -> State:
+        """One generation. A finished state comes back unchanged."""
+        state = self._search.call(programs.advance, np.int32(1), state)
+        self._search.raise_if_interrupted()
+        return state
+
+    def done(self, state: State) -> Array:
+        return ~Ledger(self.task, state.record).running
+
+    def result(self, state: State) -> Result:
+        """The best point so far."""
+        return with_derivatives(self.model, self._search.call(programs.finish, state))
+
+    def save(self, path: str | os.PathLike, state: State) -> None:
+        """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""
+        Checkpoint.of(path, self._search).save(state)
+
+    def load(self, path: str | os.PathLike) -> State:
+        """The state in a checkpoint of one run of this problem, with these settings."""
+        return Checkpoint.of(path, self._search).load(jax.eval_shape(self.init))

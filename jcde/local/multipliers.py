@@ -1,0 +1,40 @@
+"""Lagrange multipliers for an answer that came without any."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.evaluation.model import Model
+from jcde.local.qp import solve_qp
+from jcde.local.slopes import exact_slopes, free_width, is_exact
+from jcde.local.step import lengths
+from jcde.points import Points
+
+
+def estimate_multipliers(model: Model, point: Points) -> Array:
+    """The least-squares fit of ∇f + λ·∇g + μ·∇h = 0, with λ >= 0, over the limits that are near.
+
+    It is NaN without exact derivatives, since differences would be calls beyond the budget.
+    """
+    count = model.n_inequalities + model.n_equalities
+    if not (count and is_exact(model, "exact")):
+        return jnp.full(count, np.nan, model.dtype)
+    precision, width = jnp.finfo(model.dtype), free_width(model)
+    matrix = jnp.concatenate([exact_slopes(model, point.x), jnp.eye(model.dim, dtype=model.dtype)])
+    size = lengths(matrix)
+    scale = jnp.where(size > precision.tiny, 1 / size, 0)
+
+    def limit(g: Array, x: Array) -> Array:
+        """No room on the sides where an equality or a near limit is, and any room elsewhere."""
+        gaps = jnp.concatenate([g, jnp.zeros_like(point.h), x / jnp.where(width > 0, width, 1)])
+        return jnp.where(gaps <= precision.eps**0.3 * size[1:], 0, jnp.full_like(gaps, np.inf))
+
+    fit = solve_qp(
+        gradient=matrix[0] * scale[0],
+        rows=matrix[1:] * scale[1:, None],
+        lower=-limit(jnp.full_like(point.g, np.inf), point.x - model.lower),
+        upper=limit(-point.g, model.upper - point.x),
+        penalty=jnp.full_like(size[1:], np.inf),
+        slack=jnp.full_like(size[1:], 16 * precision.eps),
+    )
+    return (fit.multipliers * scale[1:] * size[0])[:count]

@@ -1,0 +1,1 @@
+"""What a user states: a problem, its variables and its named outputs."""

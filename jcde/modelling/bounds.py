@@ -1,0 +1,72 @@
+"""Reading and checking the bounds of the user's variables."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jcde.backend.tracing import PyTree, array_module, is_traced
+from jcde.modelling.layout import Layout, as_arrays, is_scalar, match_structure
+
+USE_X64 = 'call jax.config.update("jax_enable_x64", True) first, and give float64 bounds'
+
+
+def _precision(bounds: PyTree) -> np.dtype:
+    """The widest float type that the bounds spell out; Python numbers follow JAX's default."""
+    spelled = [
+        leaf.dtype
+        for leaf in jax.tree.leaves(bounds)
+        if hasattr(leaf, "dtype")
+        and jnp.issubdtype(leaf.dtype, jnp.floating)
+        and not getattr(leaf, "weak_type", False)
+    ]
+    single = spelled and all(dtype.itemsize <= 4 for dtype in spelled)
+    return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
+
+
+def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
+    """Both bounds as trees of float arrays with one structure, shape and dtype."""
+    dtype = _precision((lower, upper))
+    lower, upper = as_arrays(lower, "lower"), as_arrays(upper, "upper")
+    if is_scalar(lower):
+        lower = match_structure(lower, "lower", upper, "upper")
+    upper = match_structure(upper, "upper", lower, "lower")
+
+    def spread(bound: Any, other: Any) -> Any:
+        if bound.shape and other.shape and bound.shape != other.shape:
+            raise ValueError(
+                f"`lower` and `upper` must have one shape, got {bound.shape} and {other.shape}"
+            )
+        with np.errstate(over="ignore"):
+            if not is_traced((bound, other)) and np.any(
+                (bound != other) & (bound.astype(dtype) == other.astype(dtype))
+            ):
+                raise ValueError(
+                    f"{dtype} is too coarse to tell the bounds {bound} and {other} apart: {USE_X64}"
+                )
+            bound = bound.astype(dtype)
+        return array_module(bound).broadcast_to(bound, bound.shape or other.shape)
+
+    return jax.tree.map(spread, lower, upper), jax.tree.map(spread, upper, lower)
+
+
+def check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray) -> None:
+    """Raise a ValueError that names the first variable with nowhere to be."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        faults = {
+            f"must be finite in {lower.dtype}: a global search needs a box, however wide": (
+                ~np.isfinite(upper - lower)
+            ),
+            "must have lower <= upper: are they swapped?": lower > upper,
+            "must hold a whole number": layout.integer & (np.ceil(lower) > np.floor(upper)),
+            f"are too large for a whole variable in {lower.dtype}: {USE_X64}, or shift it": (
+                layout.integer & (np.maximum(-lower, upper) >= 2 ** np.finfo(lower.dtype).nmant)
+            ),
+        }
+    for fault, where in faults.items():
+        if where.any():
+            i = int(np.argmax(where))
+            raise ValueError(
+                f"the bounds of {layout.names()[i]}, [{lower[i]:g}, {upper[i]:g}], {fault}"
+            )

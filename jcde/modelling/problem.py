@@ -1,0 +1,161 @@
+"""The problem as the user states it."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.backend.tracing import PyTree, Static, array_module, is_traced
+from jcde.modelling.bounds import check_box, read_bounds
+from jcde.modelling.functions import Joint, Separate
+from jcde.modelling.layout import Layout
+from jcde.modelling.outputs import flat_outputs
+
+
+class Problem:
+    """Minimise `objective(x, *args)` in a box, subject to g(x) <= 0 and h(x) = 0.
+
+    Every function is called on one point, and only on points inside the box. A Problem is a
+    pytree: its functions and sizes are static; its bounds, `args` and tolerance are traced.
+
+    Args:
+        objective: Returns the number to minimise. None asks for any feasible point.
+        lower: Arrays, lists of numbers, or a pytree of them; `x` has the same structure.
+        upper: Likewise. A scalar is broadcast against the other bound. Equal bounds fix a variable.
+        inequalities: A function, or a list or dict of functions, whose values must be <= 0. Each
+            returns a scalar, an array, or a tuple, list or dict of them. Dict keys are names.
+        equalities: Likewise, for values that must be within `equality_tol` of 0.
+        args: Further arguments of every function.
+        integer: A boolean mask, shaped like the bounds, of the variables that are whole numbers.
+        equality_tol: A number, or one per equality. The default is 1e-6, or 1e-4 in float32.
+        name: A label for tables and plots.
+        black_box: True for code that JAX cannot trace. It then receives NumPy arrays.
+
+    Example:
+        >>> problem = Problem(lambda x: x.sum(), [-2, -2], 2, inequalities=lambda x: x @ x - 1)
+        >>> f, g, h = problem.evaluate([1.0, 1.0])
+        >>> float(f), g.tolist(), h.tolist()
+        (2.0, [1.0], [])
+    """
+
+    _traced_fields: ClassVar[tuple[str, ...]] = ("lower", "upper", "args", "equality_tol")
+    _static_fields: ClassVar[tuple[str, ...]] = ("functions", "layout", "name", "black_box")
+
+    def __init__(
+        self,
+        objective: Callable | None,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        inequalities: Any = None,
+        equalities: Any = None,
+        args: Any = (),
+        integer: PyTree = None,
+        equality_tol: Any = None,
+        name: str | None = None,
+        black_box: bool = False,
+    ) -> None:
+        self.functions: Separate | Joint = Separate.of(objective, inequalities, equalities)
+        lower, upper = read_bounds(lower, upper)
+        self.layout = Layout.of(lower, integer)
+        if not is_traced((lower, upper)):
+            check_box(self.layout, *(np.asarray(self.layout.flatten(b)) for b in (lower, upper)))
+        # A lone array or dict is one argument, as in SciPy.
+        self.args = tuple(args) if type(args) in (tuple, list) else (args,)
+        self.name = name
+        self.black_box = bool(black_box)
+        tolerance = _read_tolerance(equality_tol, jax.tree.leaves(lower)[0].dtype)
+        with jax.ensure_compile_time_eval():
+            self.lower, self.upper, self.equality_tol = jax.tree.map(
+                lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf),
+                (lower, upper, tolerance),
+            )
+
+    @classmethod
+    def from_model(
+        cls,
+        model: Callable,
+        lower: PyTree,
+        upper: PyTree,
+        *,
+        args: Any = (),
+        integer: PyTree = None,
+        equality_tol: Any = None,
+        name: str | None = None,
+        black_box: bool = False,
+    ) -> Self:
+        """A problem whose `model(x, *args)` returns (f, g, h) at once; g or h may be None."""
+        if not callable(model):
+            raise TypeError(f"`model` must be a function, got {model!r}")
+        problem = cls.__new__(cls)
+        Problem.__init__(
+            problem,
+            None,
+            lower,
+            upper,
+            args=args,
+            integer=integer,
+            equality_tol=equality_tol,
+            name=name,
+            black_box=black_box,
+        )
+        problem.functions = Joint(Static(model))
+        return problem
+
+    @property
+    def dim(self) -> int:
+        """The number of scalar variables."""
+        return self.layout.dim
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.lower)[0].dtype)
+
+    def evaluate(self, x: PyTree) -> tuple[Array, Array, Array]:
+        """f, g and h at one point; g and h are flat, and possibly empty."""
+        rows = self.layout.read_points(x, "x")
+        if len(rows) != 1:
+            raise ValueError(f"`x` must be one point, got {len(rows)}: use jax.vmap for several")
+        xp = np if self.black_box else jnp
+        point = self.layout.unflatten(xp.array(rows[0], self.dtype))
+        f, g, h = flat_outputs(self.functions(point, *self.args), self.dtype, xp)
+        return f, g.values, h.values
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(name={self.name!r}, dim={self.dim})"
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node_class(cls)
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        return (
+            [getattr(self, field) for field in self._traced_fields],
+            tuple(getattr(self, field) for field in self._static_fields),
+        )
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], traced: list[Any]) -> Self:
+        problem = cls.__new__(cls)
+        fields = cls._traced_fields + cls._static_fields
+        vars(problem).update(zip(fields, (*traced, *static), strict=True))
+        return problem
+
+
+jax.tree_util.register_pytree_node_class(Problem)
+
+
+def _read_tolerance(tolerance: Any, dtype: np.dtype) -> Any:
+    if tolerance is None:
+        tolerance = 1e-6 if dtype == np.float64 else 1e-4
+    try:
+        values = array_module(tolerance).asarray(tolerance, dtype)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`equality_tol` must be numbers, got {tolerance!r}") from error
+    if values.ndim > 1 or not (is_traced(values) or np.all((values >= 0) & np.isfinite(values))):
+        raise ValueError(
+            f"`equality_tol` must be a finite number >= 0, or one per equality, got {tolerance!r}"
+        )
+    return values
