@@ -6,8 +6,7 @@ from jax import Array
 
 from jcde.evaluation.model import Model
 from jcde.local.qp import solve_qp
-from jcde.local.slopes import exact_slopes, free_width, is_exact
-from jcde.local.step import lengths
+from jcde.local.slopes import exact_slopes, free_width, is_exact, lengths
 from jcde.points import Points
 
 

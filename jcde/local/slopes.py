@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.backend.fusion import each
 from jcde.evaluation.model import Model
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Ledger, tally
@@ -13,6 +14,16 @@ from jcde.points import Points
 
 def stacked(points: Points) -> Array:
     return jnp.concatenate([points.fun[..., None], points.g, points.h], axis=-1)
+
+
+def lengths(matrix: Array) -> Array:
+    """The length of each row, without overflow."""
+
+    def length(vector: Array) -> Array:
+        largest = jnp.maximum(jnp.abs(vector).max(), jnp.finfo(vector.dtype).tiny)
+        return largest * jnp.sqrt(jnp.square(vector / largest).sum())
+
+    return each(length)(matrix)
 
 
 def free_width(model: Model) -> Array:

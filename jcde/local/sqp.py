@@ -12,8 +12,10 @@ from jax import Array, lax
 
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
-from jcde.local.slopes import free_width, is_exact, slopes, stacked
-from jcde.local.step import Merit, Step, lengths, limits, plan_step, search_line
+from jcde.local.merit import Merit, limits
+from jcde.local.plan import Step, no_step, plan_step
+from jcde.local.slopes import free_width, is_exact, lengths, slopes, stacked
+from jcde.local.step import search_line
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row
 
@@ -90,7 +92,7 @@ def begin(model: Model, start: Start, rival: Any, iterations: Any) -> Descent:
     vector, values, never = zeros(model.dim), zeros(count), jnp.int32(0)
     return Descent(
         point=point,
-        step=Step(vector, vector, values, values, values > 0, zeros(count, model.dim)),
+        step=no_step(model, count),
         merit=Merit(values, values, values, values, zeros()),
         factor=zeros(model.dim, model.dim),
         gradient=vector,
@@ -226,7 +228,9 @@ def _plan(
     margin = _ROUNDINGS * rounding * (1 << 2 * descent.unsafe).astype(model.dtype)
     merit = Merit(*limits(model, margin), margin, descent.merit.weights, rounding[0])
     caps = jnp.where((steepness > 0) & ~descent.relaxed, eps**-0.3 * force / steepness, 0)
-    step = plan_step(model, point, matrix, factor, merit, caps, descent.restoring)
+    step = plan_step(
+        model, point, matrix, width, factor, merit, caps, descent.restoring, descent.step
+    )
     multipliers = jnp.where(descent.restoring, descent.step.multipliers, step.multipliers)
     step = step._replace(multipliers=multipliers)
 

@@ -1,0 +1,48 @@
+"""What an SQP step must reduce."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.evaluation.model import Model
+
+
+class Merit(NamedTuple):
+    """f, plus a weight times what each constraint is outside its limits. Entry 0 belongs to f.
+
+    Attributes:
+        lower: The limits, drawn in by `margin`. An equality is a band.
+        upper: Likewise.
+        margin: A few roundings of each constraint.
+        weights: The penalties.
+        noise: The merit's own rounding error.
+    """
+
+    lower: Array
+    upper: Array
+    margin: Array
+    weights: Array
+    noise: Array
+
+    def excess(self, values: Array) -> Array:
+        return jnp.maximum(jnp.maximum(values - self.upper, self.lower - values), 0)
+
+    def has_room(self, values: Array) -> Array:
+        """Whether the limits hold with so much to spare that other rounding would agree."""
+        return jnp.all(self.excess(values) <= self.margin / 2)
+
+    def penalty(self, values: Array) -> Array:
+        return self.weights @ self.excess(values)
+
+    def of(self, values: Array) -> Array:
+        return values[0] + self.penalty(values)
+
+
+def limits(model: Model, margin: Array) -> tuple[Array, Array]:
+    """The range that each value must lie in, drawn in by the margin; f is free."""
+    count = 1 + model.n_inequalities
+    band = jnp.maximum(model.equality_tol - margin[count:], 0)
+    upper = jnp.concatenate([jnp.full(1, np.inf, model.dtype), -margin[1:count], band])
+    return jnp.concatenate([jnp.full(count, -np.inf, model.dtype), -band]), upper
