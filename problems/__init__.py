@@ -1,4 +1,4 @@
-"""Benchmark problems: the CEC2006, CEC2010 and CEC2017 suites, and engineering designs."""
+"""Benchmark problems: the CEC suites of 2006, 2010, 2017 and 2020, and engineering designs."""
 
 from jcde.problems.catalog import SUITES, Benchmark, Suite, get, names
 from jcde.problems.data import DataError

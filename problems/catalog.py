@@ -4,13 +4,15 @@ import difflib
 import numbers
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jcde.modelling.problem import Problem
-from jcde.problems import cec2006, cec2010, cec2017, data, engineering, instances
-from jcde.problems.definition import Definition
+from jcde.problems import cec2006, cec2010, cec2017, cec2020, data, engineering, instances
+from jcde.problems.definition import Definition, Table
 
 _DEFAULT_DIM = 10
 _MAX_DIM = 1000  # a matrix takes dim^2 of memory, and dim^3 of time to generate
@@ -22,6 +24,7 @@ _DEFINITIONS: dict[str, Definition] = {
         "cec2006": cec2006.PROBLEMS,
         "cec2010": cec2010.PROBLEMS,
         "cec2017": cec2017.PROBLEMS,
+        "cec2020": cec2020.PROBLEMS,
         "engineering": engineering.PROBLEMS,
     }.items()
     for name, definition in problems.items()
@@ -41,6 +44,13 @@ class Benchmark(Problem):
     best_known: float | None = None
     instance: int | None = None
 
+    def evaluate(self, x: Any) -> tuple[Array, Array, Array]:
+        """f, g and h at one point. CEC2020 rounds its whole variables, as its organisers do."""
+        if str(self.name).startswith("cec2020/") and self.layout.integer.any():
+            rows = jnp.asarray(self.layout.read_points(x, "x"), self.dtype)
+            x = jnp.where(self.layout.integer, lax.round(rows), rows)  # halves away from 0
+        return super().evaluate(x)
+
 
 @dataclass(frozen=True)
 class Suite:
@@ -54,6 +64,8 @@ class Suite:
         checkpoints: The shares of the budget at which the best point is recorded.
         cumulative: Whether the c triple counts the violations above 1, 0.01 and 0.0001
             cumulatively, rather than in disjoint bins.
+        larger: Pairs of a size and the budget of the problems with more variables than that,
+            in rising order.
     """
 
     problems: tuple[str, ...]
@@ -62,10 +74,12 @@ class Suite:
     runs: int = 25
     checkpoints: tuple[float, ...] = (0.1, 0.5, 1.0)
     cumulative: bool = False
+    larger: tuple[tuple[int, int], ...] = ()
 
     def budget(self, dim: int) -> int:
         """Return the evaluations allowed to one run of a problem with `dim` variables."""
-        return self.evaluations * (dim if self.dims else 1)
+        steps = [evaluations for size, evaluations in self.larger if dim > size]
+        return steps[-1] if steps else self.evaluations * (dim if self.dims else 1)
 
 
 def _members(suite: str) -> tuple[str, ...]:
@@ -78,6 +92,13 @@ SUITES: dict[str, Suite] = {
     ),
     "cec2010": Suite(_members("cec2010"), (10, 30), 20_000),
     "cec2017": Suite(_members("cec2017"), (10, 30, 50, 100), 20_000),
+    "cec2020": Suite(
+        _members("cec2020"),
+        None,
+        100_000,
+        checkpoints=tuple(tenths / 10 for tenths in range(1, 11)),
+        larger=((10, 200_000), (30, 400_000), (50, 800_000), (150, 1_000_000)),
+    ),
     "engineering": Suite(_members("engineering"), None, 100_000),
 }
 
@@ -123,7 +144,11 @@ def get(name: str, dim: int | None = None, instance: int | None = None) -> Bench
     if instance is None:
         arrays = data.load(suite, definition.data, dim) if definition.data else []
     else:
-        arrays = [instances.generate(item, dim, instance) for item in definition.data]
+        arrays = [
+            instances.generate(i, dim, instance)
+            for i in definition.data
+            if not isinstance(i, Table)
+        ]
         name = f"{name} (instance {instance})"
         if definition.attained and not definition.attained(*arrays):
             best_known = None
@@ -151,7 +176,7 @@ def _match(kind: str, given: str, valid: list[str]) -> str:
         return spellings[given.lower()]
 
     # The usual slips are to leave out the suite, and to write g7 for g07.
-    typed = re.sub(r"\b([cg])(\d)$", r"\g<1>0\2", given.lower().strip())
+    typed = re.sub(r"\b([cg]|rc)(\d)$", r"\g<1>0\2", given.lower().strip())
 
     def likeness(name: str) -> float:
         compared = name if "/" in typed else name.rpartition("/")[2]

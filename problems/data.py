@@ -1,4 +1,4 @@
-"""The organisers' shifts and matrices, from the folder `JCDE_DATA` or from a cached download.
+"""The organisers' shifts, matrices and tables, from the folder `JCDE_DATA` or a cached download.
 
 Nothing is parsed before its checksum is known to be right: `loadmat` can crash the interpreter
 on a damaged file, and returns wrong numbers from others.
@@ -15,37 +15,46 @@ from pathlib import Path
 
 import numpy as np
 
-from jcde.problems.definition import Matrix, Shift
+from jcde.problems.definition import Matrix, Shift, Table
 from jcde.problems.sources import SOURCES
+
+_FOLDER_IN_ZIP = {
+    "cec2017": "CEC2017 Matlab-Sept-2024/CEC2017 Pure Matlab",
+    "cec2020": "Software/CEC2020/input data",
+}
 
 
 class DataError(ValueError):
     """The official data of a suite could not be had. The message says why, and what to do."""
 
 
-def load(suite: str, items: Sequence[Shift | Matrix], dim: int) -> list[np.ndarray]:
+def load(suite: str, items: Sequence[Shift | Matrix | Table], dim: int) -> list[np.ndarray]:
     """Return the official arrays of one problem, in float64."""
     folder = os.environ.get("JCDE_DATA")
     archive = None if folder else _download(suite)
     arrays = []
     for item in items:
         file = item.file.format(dim=dim)
-        variable = "o" if isinstance(item, Shift) else item.variable.format(dim=dim)
-        if archive is None:
-            array = _from_mat(_read_checked(suite, file), variable)
-        elif suite == "cec2010":
+        variable = item.variable.format(dim=dim) if isinstance(item, Matrix) else "o"
+        if archive and suite == "cec2010":
             array = _from_c_source(archive, file, variable, dim)
         else:
-            array = _from_zip(archive, file, variable)
+            content = _read_zipped(suite, archive, file) if archive else _read_checked(suite, file)
+            array = _from_text(content) if isinstance(item, Table) else _from_mat(content, variable)
         arrays.append(array.ravel()[:dim] if isinstance(item, Shift) else array)
     return arrays
 
 
 def _error(suite: str, cause: str, remedy: str) -> DataError:
+    kind = Path(next(iter(SOURCES[suite].files))).suffix
+    generating = (
+        "; or pass instance=k to generate data from the seed k (results are then not comparable "
+        "with published ones)"
+    )
     return DataError(
         f"The official {suite} data is not available: {cause}. Either {remedy}; or set JCDE_DATA "
-        f"to a folder that holds the organisers' .mat files in {suite}/; or pass instance=k to "
-        "generate data from the seed k (results are then not comparable with published ones)."
+        f"to a folder that holds the organisers' {kind} files in {suite}/"
+        f"{'' if suite == 'cec2020' else generating}."
     )
 
 
@@ -85,10 +94,13 @@ def _from_mat(content: bytes, variable: str) -> np.ndarray:
     return np.asarray(loadmat(io.BytesIO(content))[variable], np.float64)
 
 
-def _from_zip(archive: Path, file: str, variable: str) -> np.ndarray:
+def _from_text(content: bytes) -> np.ndarray:
+    return np.loadtxt(io.BytesIO(content))
+
+
+def _read_zipped(suite: str, archive: Path, file: str) -> bytes:
     with zipfile.ZipFile(archive) as members:
-        content = members.read(f"CEC2017 Matlab-Sept-2024/CEC2017 Pure Matlab/{file}")
-    return _from_mat(content, variable)
+        return members.read(f"{_FOLDER_IN_ZIP[suite]}/{file}")
 
 
 def _from_c_source(archive: Path, file: str, variable: str, dim: int) -> np.ndarray:

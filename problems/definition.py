@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from jax import Array
 
-Constraints = Array | list[Array] | dict[str, Array] | None
+Constraints = Array | list[Array] | dict[str, Any] | None
 Values = tuple[Array, Constraints, Constraints]  # f, g, h
 Model = TypeVar("Model", bound=Callable[..., Values])
 
@@ -33,6 +33,13 @@ class Matrix:
 
 
 @dataclass(frozen=True)
+class Table:
+    """Measured numbers in a text file, which no seed can stand in for."""
+
+    file: str
+
+
+@dataclass(frozen=True)
 class Definition:
     """One problem, before its dimension and data are chosen.
 
@@ -49,7 +56,7 @@ class Definition:
     lower: float | Sequence[float]
     upper: float | Sequence[float]
     best_known: float | None = None
-    data: tuple[Shift | Matrix, ...] = ()
+    data: tuple[Shift | Matrix | Table, ...] = ()
     attained: Callable[..., bool] | None = None
     integer: Sequence[bool] | None = None
 

@@ -10,7 +10,7 @@ class Source:
     Attributes:
         url, sha256: The archive to download.
         archive: Its name in the user's cache.
-        files: The first 16 digits of the SHA-256 of each .mat file under `JCDE_DATA`.
+        files: The first 16 digits of the SHA-256 of each file under `JCDE_DATA`.
     """
 
     url: str
@@ -74,6 +74,29 @@ SOURCES = {
             "Function10.mat": "72a9a7f64f39cb8a",
             "Function11.mat": "52bffcb882ef316f",
             "ShiftAndRotation.mat": "3fde5c5db4356359",
+        },
+    ),
+    "cec2020": Source(
+        url="https://raw.githubusercontent.com/P-N-Suganthan/2020-RW-Constrained-Optimisation/"
+        "a148874a233f9fb8fa82fdae3b5739d1bba7020d/SOFTWARE.zip",
+        sha256="ad5f679d6cf46e690fce27f0e5cd79fdceb3aa4323948adb1b65e4863ed9b825",
+        archive="cec2020.zip",
+        files={
+            "FunctionPS11_B.txt": "7bb591372f2fefd2",
+            "FunctionPS11_G.txt": "b84e5776997dc248",
+            "FunctionPS11_P.txt": "ff2381360faeaa25",
+            "FunctionPS11_Q.txt": "a74e4de234963234",
+            "FunctionPS14_linedata.txt": "a12b6e134acf7977",
+            "FunctionPS1_B.txt": "3349b51cb1660636",
+            "FunctionPS1_G.txt": "c2e8b4d98d5dece8",
+            "FunctionPS1_P.txt": "4b3f5cf557990856",
+            "FunctionPS1_Q.txt": "6015bb8ef4d175b2",
+            "FunctionPS2_B.txt": "ea2b68673ac374b3",
+            "FunctionPS2_G.txt": "c591a7d5a7f29263",
+            "FunctionPS2_P.txt": "9ba17be3d481ba87",
+            "FunctionPS2_Q.txt": "e9d990d7778d0fa5",
+            "FunctionRM_dairy.txt": "bdc8f9c7ac822775",
+            "FunctionRM_feed.txt": "47f93abacf733941",
         },
     ),
 }

@@ -60,3 +60,9 @@ def schwefel(u: Array, a: float = 1) -> tuple[Array, Array]:
     """The sums of u_i sin(a sqrt|u_i|) and of u_i cos(a sqrt|u_i|)."""
     sine, cosine = sincos(a * root(jnp.abs(u)))
     return jnp.sum(u * sine), jnp.sum(u * cosine)
+
+
+def look_up(table: tuple[float, ...], place: Array) -> Array:
+    """The entries of a table at places that are counted from 1, or at the nearest ones."""
+    nearest = jnp.floor(place + 0.5)[..., None] == jnp.arange(1, len(table) + 1, dtype=place.dtype)
+    return jnp.sum(jnp.where(nearest, jnp.array(table, place.dtype), 0), axis=-1)

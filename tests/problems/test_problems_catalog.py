@@ -13,7 +13,7 @@ from jcde.problems.cec2017 import c05
 
 def test_names() -> None:
     counts = {suite: len(problems.names(suite.upper())) for suite in problems.SUITES}
-    assert counts == {"cec2006": 24, "cec2010": 18, "cec2017": 28, "engineering": 7}
+    assert counts == {"cec2006": 24, "cec2010": 18, "cec2017": 28, "cec2020": 57, "engineering": 7}
     assert problems.names() == [n for suite in problems.SUITES.values() for n in suite.problems]
     assert problems.names("cec2017") == [f"cec2017/C{k:02}" for k in range(1, 29)]
     with pytest.raises(ValueError, match="nearest is 'engineering'"):
@@ -35,6 +35,8 @@ def test_get_in_any_letter_case() -> None:
         ("cec2006/g7", {}, ValueError, "nearest is 'cec2006/g07'"),
         ("g17", {}, ValueError, "nearest is 'cec2006/g17'"),
         ("cec2017/c5", {}, ValueError, "nearest is 'cec2017/C05'"),
+        ("rc5", {}, ValueError, "nearest is 'cec2020/RC05'"),
+        ("cec2020/RC35", {"instance": 0}, ValueError, "no data to generate"),
         ("Welded beam", {}, ValueError, "nearest is 'engineering/welded_beam'"),
         ("", {}, ValueError, "suites are cec2006"),
         (7, {}, TypeError, "must be a string"),
@@ -60,10 +62,13 @@ def test_protocols() -> None:
         "cec2006": 500_000,
         "cec2010": 600_000,
         "cec2017": 600_000,
+        "cec2020": 200_000,
         "engineering": 100_000,
     }
     suite = problems.SUITES["cec2006"]
     assert [share * suite.budget(2) for share in suite.checkpoints] == [5_000, 50_000, 500_000]
+    budgets = [problems.SUITES["cec2020"].budget(dim) for dim in (10, 11, 31, 50, 51, 150, 151)]
+    assert budgets == [100_000, 200_000, 400_000, 400_000, 800_000, 800_000, 1_000_000]
 
 
 @pytest.mark.parametrize(

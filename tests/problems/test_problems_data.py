@@ -32,6 +32,7 @@ def mat(**variables: np.ndarray) -> bytes:
 FILES = {
     "cec2010": {"Function6.mat": mat(o=SHIFT), "Function6_M_10D.mat": mat(M=MATRIX)},
     "cec2017": {"Function2.mat": mat(o=SHIFT, M_10=MATRIX)},
+    "cec2020": {"FunctionRM_feed.txt": b"  1.5e+00  -0.0e+00\r\n3\t4\r\n"},
 }
 
 
@@ -52,11 +53,11 @@ def tar_of_c_source() -> bytes:
     return buffer.getvalue()
 
 
-def zip_of_mat_files() -> bytes:
+def zip_of(suite: str, folder: str) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        for file, content in FILES["cec2017"].items():
-            archive.writestr(f"CEC2017 Matlab-Sept-2024/CEC2017 Pure Matlab/{file}", content)
+        for file, content in FILES[suite].items():
+            archive.writestr(f"{folder}/{file}", content)
     return buffer.getvalue()
 
 
@@ -72,7 +73,13 @@ class Site:
 @pytest.fixture(autouse=True)
 def site(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Site]:
     """Put a loopback server, made-up checksums and an empty cache in place of the real ones."""
-    state = Site({"cec2010": tar_of_c_source(), "cec2017": zip_of_mat_files()})
+    state = Site(
+        {
+            "cec2010": tar_of_c_source(),
+            "cec2017": zip_of("cec2017", "CEC2017 Matlab-Sept-2024/CEC2017 Pure Matlab"),
+            "cec2020": zip_of("cec2020", "Software/CEC2020/input data"),
+        }
+    )
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self) -> None:
@@ -166,6 +173,20 @@ def test_a_cache_that_cannot_be_written(tmp_path: Path) -> None:
 def test_a_folder_needs_no_download(name: str, site: Site) -> None:
     assert_loads(name)
     assert not site.requests
+
+
+def test_tables_from_a_folder_and_from_a_download(
+    folder: Path, site: Site, monkeypatch: pytest.MonkeyPatch
+) -> None:
+    np.testing.assert_array_equal(problems.get("cec2020/RC51").args, [[[1.5, 0], [3, 4]]])
+    (folder / "cec2020" / "FunctionRM_feed.txt").write_text("1.5 0\n3 5\n")
+    with pytest.raises(problems.DataError, match=r"is damaged.*\.txt files in cec2020/\.$"):
+        problems.get("cec2020/RC51")
+
+    monkeypatch.delenv("JCDE_DATA")
+    assert problems.get("cec2020/RC15").dim == 7
+    assert not site.requests
+    np.testing.assert_array_equal(problems.get("cec2020/RC51").args, [[[1.5, 0], [3, 4]]])
 
 
 def test_missing_and_misshapen_files(folder: Path, site: Site) -> None:

@@ -28,7 +28,7 @@ def flat(problem: problems.Benchmark, x: jax.Array) -> jax.Array:
     return jnp.concatenate([f[None], g, h])
 
 
-@pytest.mark.parametrize("name", problems.names())
+@pytest.mark.parametrize("name", [n for n in problems.names() if not n.startswith("cec2020")])
 def test_models_keep_single_precision_and_use_plain_operations(name: str) -> None:
     with jax.enable_x64(False):
         problem = build(name)
@@ -101,6 +101,8 @@ def least_by_slsqp(problem: problems.Benchmark, lower: np.ndarray, upper: np.nda
         "cec2006/g04",
         "cec2006/g07",
         "cec2006/g09",
+        "cec2020/RC21",
+        "cec2020/RC29",
         "engineering/welded_beam",
         "engineering/spring",
         "engineering/pressure_vessel",
