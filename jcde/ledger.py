@@ -57,7 +57,8 @@ _MESSAGES = {
         "problem.evaluate(result.x), and narrow the box to where the model is defined."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds must be finite, with lower <= upper and room for each whole variable."
+        "The bounds must have lower <= upper, no NaN, and room for each whole variable. Only Auto "
+        "takes infinite ones."
     ),
 }
 

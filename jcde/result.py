@@ -81,13 +81,14 @@ class Result:
 
     @classmethod
     def of(cls, ledger: Ledger, multipliers: Array) -> "Result":
+        """A run's result in the search's terms, for `in_user_terms`: flat, minimised, unnamed."""
         model, record, best = ledger.model, ledger.record, ledger.best
         violation = _violation(model, best)
         finite = best.violation < np.inf
         written = jnp.where(record.history.has_fun, jnp.arange(len(ledger.task.marks)), 0)
         past = rows(record.history, lax.cummax(written))
         return cls(
-            x=model.layout.unflatten(jnp.where(model.valid, model.rounded(best.x), np.nan)),
+            x=jnp.where(model.valid, model.rounded(best.x), np.nan),
             fun=best.fun,
             inequalities=best.g,
             equalities=best.h,
@@ -105,12 +106,12 @@ class Result:
                 nfev=ledger.task.marks,
                 fun=past.fun,
                 violation=_violation(model, past),
-                x=model.layout.unflatten(model.rounded(past.x)),
+                x=model.rounded(past.x),
                 inequalities=past.g,
                 equalities=past.h,
             ),
             stats=record.stats,
-            signature=model.signature,
+            signature=Signature(1, (), ()),
         )
 
     def best(self) -> "Result":
@@ -193,6 +194,21 @@ class Result:
         if len(lines) > _SHOWN_CONSTRAINTS:
             lines[_SHOWN_CONSTRAINTS:] = [f"    and {len(lines) - _SHOWN_CONSTRAINTS} more"]
         return lines
+
+
+def in_user_terms(result: Result, model: Model) -> Result:
+    """What `Result.of` gave, with any leading axes, as the model's problem was stated.
+
+    Known values go through NumPy, so that this compiles nothing.
+    """
+    flat = result.x, result.history.x
+    if is_traced(flat):
+        x, past = map(model.layout.unflatten, flat)
+    else:
+        x, past = jax.device_put([model.layout.unflatten(np.asarray(part)) for part in flat])
+    return dataclasses.replace(
+        result, x=x, history=result.history._replace(x=past), signature=model.signature
+    )
 
 
 def _violation(model: Model, points: Points) -> Array:

@@ -135,18 +135,25 @@ def test_nan_in_half_of_the_box(algorithm):
     assert_allclose(result.x, [0, 1], atol=0.03)
 
 
-@pytest.mark.parametrize(("lower", "upper"), [(0, np.inf), (1, 0), (np.nan, 1)])
+@pytest.mark.parametrize(("lower", "upper"), [(np.inf, np.inf), (1, 0), (np.nan, 1)])
 def test_bad_bounds_name_the_variable(lower, upper):
     with pytest.raises(ValueError, match=r"x\[1\]"):
         Problem(_squares, [0, lower], [1, upper])
 
 
 def test_bad_traced_bounds_give_a_status():
-    lower, upper = jnp.array([0, 1, np.nan, 0]), jnp.array([np.inf, 0, 1, 1])
+    lower, upper = jnp.array([np.inf, 1, np.nan, 0]), jnp.array([np.inf, 0, 1, 1])
     result = jax.vmap(lambda a, b: solve(parabola(2.0, lower=a, upper=b)))(lower, upper)
     assert_array_equal(result.status[:3], Status.INVALID_BOUNDS)
     assert_array_equal(result.success, [False, False, False, True])
     assert_array_equal(result.nfev[:3], 0)
+
+
+def test_a_papers_algorithm_gives_a_status_for_a_traced_infinite_bound():
+    result = jax.vmap(lambda b: solve(parabola(2.0, upper=b), 0, jcde.GDE(), max_evals=100))(
+        jnp.array([np.inf, 5])
+    )
+    assert_array_equal(result.status, [Status.INVALID_BOUNDS, Status.BUDGET_SPENT])
 
 
 def test_a_whole_variable(algorithm):

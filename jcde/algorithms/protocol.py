@@ -15,7 +15,8 @@ from jcde.points import Points
 class Algorithm(Protocol):
     """A frozen dataclass that describes one run. Its state is any pytree of arrays.
 
-    The solver supplies the keys, the budget, the best point, many runs, and stopping.
+    The solver supplies the keys, the budget, the best point, many runs, and stopping. It refuses
+    infinite bounds, unless the class has the attribute `needs_box = False`.
     """
 
     def default_budget(self, dim: int) -> int:

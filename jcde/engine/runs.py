@@ -18,7 +18,7 @@ from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.programs import State
 from jcde.engine.search import Search
 from jcde.points import rows
-from jcde.result import Result
+from jcde.result import Result, in_user_terms
 
 # A chunk holds its input, its output and a working copy of every run's state.
 _STATE_COPIES = 3
@@ -96,7 +96,7 @@ class Runs:
         return self._call(programs.advance, np.int32(generations), state)
 
     def result(self, state: State) -> Result:
-        return self.collect(self._call(programs.finish, state))
+        return in_user_terms(self.collect(self._call(programs.finish, state)), self.search.model)
 
     def collect(self, tree: Any) -> Any:
         """Per-run arrays without the padding, and readable here."""

@@ -14,6 +14,9 @@ from jcde.modelling.layout import Layout
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
+# A range this many times wider than its smallest numbers (or than 1) stands for "no bound".
+_HUGE_WIDTH = 1e12
+
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
@@ -30,7 +33,8 @@ class Model(abc.ABC):
 
     Attributes:
         lower: The flat box of the search. It is half a unit wider at each end of a whole variable,
-            so that every whole value has an equal share.
+            so that every whole value has an equal share. An end may be infinite, but only for an
+            algorithm with `needs_box = False`.
         upper: Likewise.
         equality_tol: One tolerance for each equality.
     """
@@ -78,8 +82,8 @@ class Model(abc.ABC):
 
     @property
     def valid(self) -> Array:
-        width = self.upper - self.lower
-        return jnp.all(jnp.isfinite(width) & (width >= self.layout.integer.astype(self.dtype)))
+        """Whether every variable has somewhere to be. Its range may be infinite."""
+        return jnp.all(self.upper - self.lower >= self.layout.integer.astype(self.dtype))
 
     @property
     @abc.abstractmethod
@@ -122,8 +126,9 @@ class Model(abc.ABC):
         def fill(*shape: int) -> Array:
             return jnp.full((count, *shape), np.inf, self.dtype)
 
+        corner = jnp.where(self.lower > -np.inf, self.lower, jnp.minimum(self.upper, 0))
         return Points(
-            x=jnp.broadcast_to(self.lower, (count, self.dim)),
+            x=jnp.broadcast_to(corner, (count, self.dim)),
             fun=fill(),
             other_funs=fill(self.signature.objectives - 1),
             g=fill(self.n_inequalities),
@@ -140,8 +145,10 @@ def search_box(problem: Problem) -> tuple[Array, Array]:
     if lower.shape != (layout.dim,) or upper.shape != (layout.dim,):
         raise ValueError("the bounds of this problem have a batch axis: solve it under jax.vmap")
     if layout.whole:
-        lower = xp.where(layout.integer, xp.ceil(lower) - 0.5, lower)
-        upper = xp.where(layout.integer, xp.floor(upper) + 0.5, upper)
+        # Floats beyond this hold no halves, and rounding one could step outside the bounds.
+        halves = 2.0 ** np.finfo(problem.dtype).nmant
+        lower = xp.where(layout.integer & (abs(lower) < halves), xp.ceil(lower) - 0.5, lower)
+        upper = xp.where(layout.integer & (abs(upper) < halves), xp.floor(upper) + 0.5, upper)
     return lower, upper
 
 
@@ -153,9 +160,18 @@ def round_whole(x: Array, lower: Array, upper: Array, layout: Layout) -> Array:
 
 
 def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.ndarray:
-    """Fixed flat points of a known box, away from its centre, faces and diagonals."""
+    """Fixed flat points of a known box, away from its centre, faces and diagonals.
+
+    Of a huge or infinite range, only the part nearest to zero is used.
+    """
     lower, upper = np.asarray(lower), np.asarray(upper)
+    nearest, largest = np.clip(0, lower, upper), np.finfo(lower.dtype).max
+    scale = np.maximum(np.abs(nearest), 1)
+    with np.errstate(over="ignore"):
+        huge = (upper - lower) / scale > _HUGE_WIDTH
+        low = np.where(huge, np.maximum(lower, np.maximum(nearest - scale, -largest)), lower)
+        high = np.where(huge, np.minimum(upper, np.minimum(nearest + scale, largest)), upper)
     steps = np.arange(1, count * layout.dim + 1).reshape(count, -1)
-    points = np.clip(lower + (steps * (5**0.5 - 1) / 2 % 1) * (upper - lower), lower, upper)
+    points = np.clip(low + (steps * (5**0.5 - 1) / 2 % 1) * (high - low), low, high)
     whole = np.clip(np.round(points), lower + 0.5, upper - 0.5)
     return np.where(layout.integer, whole, points).astype(lower.dtype)

@@ -1,9 +1,11 @@
 """The arguments of a solve: checked here, once, and turned into what the engine runs."""
 
+import dataclasses
 import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -16,6 +18,7 @@ from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Task, history_marks
+from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.problem import Problem
 
@@ -44,6 +47,9 @@ def read_search(
             "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
             "in batches, so leave it out"
         )
+    needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
+    if needs_box and not is_traced(bounds):
+        _check_box(problem, type(algorithm).__name__)
     host = Host(problem, workers) if problem.black_box else None
     model: Model = TracedModel.of(problem) if host is None else BlackBoxModel.of(problem, host)
     if model.signature.objectives > 1 and not several_objectives:
@@ -51,9 +57,23 @@ def read_search(
             f"the objective must return one number, got {model.signature.objectives}. Sum them, or "
             "use jcde.pareto_front(problem) if they are several objectives"
         )
-    task = Task(model, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
+    searched = _invalid_unless_boxed(model) if needs_box and is_traced(bounds) else model
+    task = Task(searched, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
     data = list(filter(is_array, jax.tree.leaves(problem.args)))
     return Search(algorithm, _without_tangents(task), model, host, data)
+
+
+def _check_box(problem: Problem, searcher: str) -> None:
+    layout = problem.layout
+    lower, upper = (layout.flatten(b).astype(problem.dtype) for b in (problem.lower, problem.upper))
+    if lower.shape == upper.shape == (layout.dim,):  # a batch axis has its own error
+        check_box(layout, lower, upper, searcher)
+
+
+def _invalid_unless_boxed(model: Model) -> Model:
+    """Traced bounds cannot raise, but a NaN among them gives the status INVALID_BOUNDS."""
+    boxed = jnp.isfinite(model.upper - model.lower)
+    return dataclasses.replace(model, lower=jnp.where(boxed, model.lower, np.nan))
 
 
 def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
@@ -74,7 +94,7 @@ def _read_x0(problem: Problem, x0: PyTree) -> Array:
     bounds = problem.lower, problem.upper
     if not is_traced((points, bounds)):
         lower, upper = map(layout.flatten, bounds)
-        outside = ~((lower <= points) & (points <= upper))
+        outside = ~((lower <= points) & (points <= upper) & np.isfinite(points))
         if outside.any():
             point, i = np.argwhere(outside)[0]
             raise ValueError(

@@ -17,7 +17,7 @@ from jcde.engine.programs import State
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.ledger import Ledger
 from jcde.modelling.problem import Problem
-from jcde.result import Result
+from jcde.result import Result, in_user_terms
 
 
 class Solver:
@@ -67,7 +67,8 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The best point so far."""
-        return with_derivatives(self.model, self._search.call(programs.finish, state))
+        result = in_user_terms(self._search.call(programs.finish, state), self.model)
+        return with_derivatives(self.model, result)
 
     def save(self, path: str | os.PathLike, state: State) -> None:
         """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""

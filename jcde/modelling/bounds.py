@@ -26,9 +26,9 @@ def _precision(bounds: PyTree) -> np.dtype:
 
 
 def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
-    """Both bounds as trees of float arrays with one structure, shape and dtype."""
+    """Both bounds as trees of float arrays with one structure, shape and dtype; None is ±∞."""
     dtype = _precision((lower, upper))
-    lower, upper = as_arrays(lower, "lower"), as_arrays(upper, "upper")
+    lower, upper = as_arrays(lower, "lower", -np.inf), as_arrays(upper, "upper", np.inf)
     if is_scalar(lower):
         lower = match_structure(lower, "lower", upper, "upper")
     upper = match_structure(upper, "upper", lower, "lower")
@@ -51,19 +51,38 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
     return jax.tree.map(spread, lower, upper), jax.tree.map(spread, upper, lower)
 
 
-def check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray) -> None:
+def check_bounds(layout: Layout, lower: np.ndarray, upper: np.ndarray) -> None:
     """Raise a ValueError that names the first variable with nowhere to be."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        faults = {
-            f"must be finite in {lower.dtype}: a global search needs a box, however wide": (
-                ~np.isfinite(upper - lower)
-            ),
-            "must have lower <= upper: are they swapped?": lower > upper,
-            "must hold a whole number": layout.integer & (np.ceil(lower) > np.floor(upper)),
-            f"are too large for a whole variable in {lower.dtype}: {USE_X64}, or shift it": (
-                layout.integer & (np.maximum(-lower, upper) >= 2 ** np.finfo(lower.dtype).nmant)
-            ),
-        }
+    faults = {
+        "must not be NaN: for no bound, write None": np.isnan(lower) | np.isnan(upper),
+        "must have lower <= upper: are they swapped?": lower > upper,
+        f"must hold a number that is finite in {lower.dtype}": (
+            (lower == np.inf) | (upper == -np.inf)
+        ),
+        "must hold a whole number": layout.integer & (np.ceil(lower) > np.floor(upper)),
+    }
+    _refuse(layout, lower, upper, faults | _too_large(layout, np.maximum(lower, -upper)))
+
+
+def check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray, searcher: str) -> None:
+    """Likewise for a variable whose range cannot be sampled evenly, as the searcher needs."""
+    with np.errstate(over="ignore"):
+        endless = ~np.isfinite(upper - lower)
+    fault = (
+        f"must be finite, and so must their distance in {lower.dtype}: {searcher} needs a box. "
+        "jcde.solve's default, Auto, needs none"
+    )
+    _refuse(layout, lower, upper, {fault: endless} | _too_large(layout, np.maximum(-lower, upper)))
+
+
+def _too_large(layout: Layout, size: np.ndarray) -> dict[str, np.ndarray]:
+    fault = f"are too large for a whole variable in {size.dtype}: {USE_X64}, or shift it"
+    return {fault: layout.integer & (size >= 2 ** np.finfo(size.dtype).nmant)}
+
+
+def _refuse(
+    layout: Layout, lower: np.ndarray, upper: np.ndarray, faults: dict[str, np.ndarray]
+) -> None:
     for fault, where in faults.items():
         if where.any():
             i = int(np.argmax(where))

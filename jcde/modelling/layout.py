@@ -18,19 +18,26 @@ MAX_VARIABLES = 100_000
 
 def _is_number_list(node: Any) -> bool:
     return type(node) in (list, tuple, range) and all(
-        isinstance(item, numbers.Number)
+        isinstance(item, numbers.Number | None)
         or getattr(item, "shape", None) == ()
         or _is_number_list(item)
         for item in node
     )
 
 
-def as_arrays(tree: PyTree, argument: str) -> PyTree:
-    """The tree with an array for each leaf. A plain list of numbers is one leaf."""
+def as_arrays(tree: PyTree, argument: str, absent: float | None = None) -> PyTree:
+    """The tree with an array for each leaf, and `absent` for None. A list of numbers is a leaf."""
+
+    def filled(node: Any) -> Any:
+        if type(node) in (list, tuple):
+            return [filled(item) for item in node]
+        return absent if node is None else node
 
     def convert(leaf: Any) -> Any:
         try:
-            array = array_module(leaf).asarray(leaf)
+            array = array_module(leaf).asarray(filled(leaf))
+            if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.flat):
+                array = array.astype(float)  # such as 10**30, which no integer type holds
         except (TypeError, ValueError) as error:
             raise ValueError(f"`{argument}` must hold arrays of numbers, got {leaf!r}") from error
         if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
@@ -117,7 +124,7 @@ class Layout:
             f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{whole}"
         )
 
-    def flatten(self, tree: PyTree) -> Array:
+    def flatten(self, tree: PyTree) -> Any:
         xp = array_module(tree)
         return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jcde.backend.tracing import PyTree, Static, array_module, is_traced
-from jcde.modelling.bounds import check_box, read_bounds
+from jcde.modelling.bounds import check_bounds, read_bounds
+from jcde.modelling.checks import check_number
 from jcde.modelling.functions import Joint, Separate
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import flat_outputs
@@ -33,6 +34,8 @@ class Problem:
         equality_tol: A number, or one per equality. The default is 1e-6, or 1e-4 in float32.
         name: A label for tables and plots.
         black_box: True for code that JAX cannot trace. It then receives NumPy arrays.
+        catch: The exception types that mean a failed call of a black box, not the end of the solve.
+        timeout: The seconds after which a call of a black box counts as failed.
 
     Example:
         >>> problem = Problem(lambda x: x.sum(), [-2, -2], 2, inequalities=lambda x: x @ x - 1)
@@ -42,7 +45,14 @@ class Problem:
     """
 
     _traced_fields: ClassVar[tuple[str, ...]] = ("lower", "upper", "args", "equality_tol")
-    _static_fields: ClassVar[tuple[str, ...]] = ("functions", "layout", "name", "black_box")
+    _static_fields: ClassVar[tuple[str, ...]] = (
+        "functions",
+        "layout",
+        "name",
+        "black_box",
+        "catch",
+        "timeout",
+    )
 
     def __init__(
         self,
@@ -57,16 +67,19 @@ class Problem:
         equality_tol: Any = None,
         name: str | None = None,
         black_box: bool = False,
+        catch: Any = (),
+        timeout: float | None = None,
     ) -> None:
         self.functions: Separate | Joint = Separate.of(objective, inequalities, equalities)
         lower, upper = read_bounds(lower, upper)
         self.layout = Layout.of(lower, integer)
         if not is_traced((lower, upper)):
-            check_box(self.layout, *(np.asarray(self.layout.flatten(b)) for b in (lower, upper)))
+            check_bounds(self.layout, *map(self.layout.flatten, (lower, upper)))
         # A lone array or dict is one argument, as in SciPy.
         self.args = tuple(args) if type(args) in (tuple, list) else (args,)
         self.name = name
         self.black_box = bool(black_box)
+        self.catch, self.timeout = _read_failures(catch, timeout, self.black_box)
         tolerance = _read_tolerance(equality_tol, jax.tree.leaves(lower)[0].dtype)
         with jax.ensure_compile_time_eval():
             self.lower, self.upper, self.equality_tol = jax.tree.map(
@@ -86,6 +99,8 @@ class Problem:
         equality_tol: Any = None,
         name: str | None = None,
         black_box: bool = False,
+        catch: Any = (),
+        timeout: float | None = None,
     ) -> Self:
         """A problem whose `model(x, *args)` returns (f, g, h) at once; g or h may be None."""
         if not callable(model):
@@ -101,6 +116,8 @@ class Problem:
             equality_tol=equality_tol,
             name=name,
             black_box=black_box,
+            catch=catch,
+            timeout=timeout,
         )
         problem.functions = Joint(Static(model))
         return problem
@@ -145,6 +162,28 @@ class Problem:
 
 
 jax.tree_util.register_pytree_node_class(Problem)
+
+
+def _read_failures(
+    catch: Any, timeout: Any, black_box: bool
+) -> tuple[tuple[type[Exception], ...], float | None]:
+    kinds = tuple(catch) if isinstance(catch, list | tuple | set) else (catch,)
+    if not all(isinstance(kind, type) and issubclass(kind, Exception) for kind in kinds):
+        raise TypeError(
+            f"`catch` must be one or more subclasses of Exception, such as OSError, got {catch!r}"
+        )
+    if timeout == np.inf:
+        timeout = None
+    if timeout is not None:
+        check_number("timeout", timeout, 0)
+        if timeout == 0:
+            raise ValueError("`timeout` must be a positive number of seconds, or None, got 0")
+    if not black_box and (kinds or timeout):
+        raise ValueError(
+            f"`{'catch' if kinds else 'timeout'}` is for a Problem with black_box=True: traced "
+            "functions run as compiled code, where a point fails by giving NaN"
+        )
+    return kinds, None if timeout is None else float(timeout)
 
 
 def _read_tolerance(tolerance: Any, dtype: np.dtype) -> Any:

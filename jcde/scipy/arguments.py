@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
-from jcde.modelling.bounds import check_box
+from jcde.modelling.bounds import check_bounds, check_box
 from jcde.modelling.checks import check_choice, check_number
 from jcde.modelling.layout import Layout
 
@@ -49,7 +49,9 @@ def read_box(bounds: Any, integrality: Any) -> Box:
             f"got {integrality!r}"
         )
     integer = np.broadcast_to(np.asarray(integrality, bool), lower.shape)
-    check_box(Layout.of(lower, integer), lower, upper)
+    layout = Layout.of(lower, integer)
+    check_bounds(layout, lower, upper)
+    check_box(layout, lower, upper, "differential_evolution")
     return Box(lower, upper, integer)
 
 

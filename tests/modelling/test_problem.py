@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jcde import Problem, Solver
+from jcde import GDE, Problem, Solver
+from jcde.evaluation.model import generic_points, search_box
 from jcde.interfaces.arguments import read_known_points, read_search
 
 Size = collections.namedtuple("Size", "width height")
@@ -97,11 +98,15 @@ def assign(x):
         ({"lower": [0, 0, 0]}, r"one shape, got \(3,\) and \(2,\)"),
         ({"lower": {"a": 0}, "upper": {"b": 1}}, "structure of `lower`"),
         ({"lower": {"a": 2}, "upper": {"a": 1}}, r"x\['a'\].*swapped"),
-        ({"lower": [0, None]}, "real numbers"),
+        ({"lower": [0, np.nan]}, r"x\[1\].*NaN"),
+        ({"lower": np.inf, "upper": None}, "must hold a number that is finite"),
+        ({"catch": OSError}, "`catch` is for a Problem with black_box=True"),
+        ({"timeout": 1}, "`timeout` is for a Problem with black_box=True"),
+        ({"catch": OSError(), "black_box": True}, "subclasses of Exception"),
+        ({"timeout": 0, "black_box": True}, "positive number of seconds"),
         ({"lower": "0"}, "real numbers"),
         ({"lower": [], "upper": []}, "1 to 100,000 variables"),
         ({"lower": np.zeros(10**6), "upper": 1}, "got 1,000,000"),
-        ({"lower": -1.7e308, "upper": 1.7e308}, "must be finite"),
         ({"lower": [0.2, 0], "upper": [0.8, 1], "integer": True}, r"x\[0\].*whole number"),
         ({"integer": [True]}, "boolean mask"),
         ({"integer": [0, 2]}, "boolean mask"),
@@ -124,7 +129,7 @@ def assign(x):
         ({"objective": lambda x: jnp.ones(2)[x[0]], "integer": True}, r"astype\(int\)"),
         ({"lower": {"a": 0}, "upper": 1, "integer": {"b": True}}, "structure of `lower`"),
         ({"lower": np.float32(1e9), "upper": 1e9 + 1}, "float32 is too coarse"),
-        ({"lower": np.float32(0), "upper": 1e8, "integer": True}, "too large for a whole"),
+        ({"lower": np.float32(1e7), "upper": 1e8, "integer": True}, "too large for a whole"),
         ({"objective": assign}, r"x.at\[i\].set"),
         ({"objective": lambda x: x[2]}, "index 2 of an axis of length 2"),
     ],
@@ -132,6 +137,34 @@ def assign(x):
 def test_mistakes_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Solver(Problem(**{"objective": total, "lower": [0, 0], "upper": [1, 1]} | arguments))
+
+
+def test_none_is_no_bound():
+    problem = Problem(total, {"a": [0, None], "b": None}, {"a": None, "b": 10**30})
+    assert_array_equal(search_box(problem), [[0, -np.inf, -np.inf], [np.inf, np.inf, 1e30]])
+
+
+@pytest.mark.parametrize(
+    ("lower", "upper", "integer", "message"),
+    [
+        (0, None, False, "GDE needs a box"),
+        (-1.7e308, 1.7e308, False, "GDE needs a box"),
+        (0, 1e20, True, "too large for a whole"),
+    ],
+)
+def test_a_papers_algorithm_needs_a_box(lower, upper, integer, message):
+    problem = Problem(total, {"a": 0, "b": lower}, {"a": 1, "b": upper}, integer=integer)
+    with pytest.raises(ValueError, match=rf"x\['b'\].*{message}"):
+        Solver(problem, GDE())
+
+
+@pytest.mark.parametrize("integer", [False, True])
+def test_generic_points_are_moderate_in_a_huge_range(integer, dtype):
+    lower, upper = [None, 3, None, -3e38, -1e20], [None, None, -5, 3e38, 1e20]
+    problem = Problem(total, lower, upper, integer=integer)
+    points = generic_points(*search_box(problem), problem.layout, 8)
+    assert np.all((problem.lower <= points) & (points <= problem.upper) & (abs(points) <= 10))
+    assert len(np.unique(points, axis=0)) > 1
 
 
 def test_a_model_must_return_three_things():
