@@ -6,7 +6,7 @@ import numpy as np
 from typer import Argument, Option
 
 from jcde import Auto, Status, problems, solve
-from jcde.algorithms.auto.algorithm import Part
+from jcde.algorithms.auto.settings import Part
 from jcde.experiments import published
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli import lookup

@@ -1,8 +1,8 @@
 """Checkpoints: a search's state and the settings that it belongs to, in one file.
 
-Format 1 is a NumPy .npz archive. `header` is JSON, as bytes: the format's name and version, the
+Format 2 is a NumPy .npz archive. `header` is JSON, as bytes: the format's name and version, the
 settings, the model's values at fixed points, and a SHA-256 of all else. Every other member is one
-array of the state, named by its path.
+array of the state, named by its path. Format 1 differs only in those arrays; see `migration`.
 """
 
 import dataclasses
@@ -18,12 +18,14 @@ import jax
 import numpy as np
 
 from jcde.backend.files import write_atomically
+from jcde.engine import programs
+from jcde.engine.migration import from_format_1
 from jcde.engine.programs import State
 from jcde.engine.search import Search
 from jcde.evaluation.model import generic_points
 from jcde.evaluation.traced import TracedModel
 
-FORMAT, VERSION = "jcde checkpoint", 1
+FORMAT, VERSION = "jcde checkpoint", 2
 _X0 = "the digest of x0"  # known to `solve`, but not to a Solver that is handed a state
 
 
@@ -81,6 +83,7 @@ class Checkpoint:
     """
 
     path: Path
+    search: Search
     settings: dict[str, str]
     values: list[float]
     is_noisy: Callable[[], bool]
@@ -113,9 +116,9 @@ class Checkpoint:
             values = [
                 model.values(x) for x in generic_points(model.lower, model.upper, model.layout, 8)
             ]
-            return cls(path, settings, _numbers(values), lambda: False)
+            return cls(path, search, settings, _numbers(values), lambda: False)
         first = _numbers(host.probed[:2])
-        return cls(path, settings, first, lambda: _numbers(host.call_probe()[:2]) != first)
+        return cls(path, search, settings, first, lambda: _numbers(host.call_probe()[:2]) != first)
 
     def save(self, state: State) -> None:
         arrays = {name: np.asarray(leaf) for name, leaf in _named(state).items()}
@@ -147,6 +150,12 @@ class Checkpoint:
         if first_seed is not None and not np.array_equal(arrays[".seed"].flat[:2], first_seed):
             raise self._refusal("belongs to another key")
         expected = _named(shapes)
+        if header["version"] == 1 and _layout(arrays) != _layout(expected):
+            blank = _named(self.search.call(programs.blank))
+            arrays = from_format_1(
+                arrays,
+                {name: np.broadcast_to(blank[name], s.shape) for name, s in expected.items()},
+            )
         if _layout(arrays) != _layout(expected):
             raise self._refusal("holds the state of another algorithm with the same name")
         leaves = [jax.device_put(arrays[name]) for name in expected]
@@ -159,7 +168,7 @@ class Checkpoint:
                     arrays = dict(archive)
                 header = json.loads(arrays.pop("header").tobytes())
                 version = header["version"] if header["format"] == FORMAT else None
-                intact = version == VERSION and header["sha256"] == _seal(header, arrays)
+                intact = version in (1, VERSION) and header["sha256"] == _seal(header, arrays)
             except Exception as error:  # zipfile, NumPy and json raise many kinds for bad bytes
                 raise self._refusal("is damaged, or is not a checkpoint") from error
         if isinstance(version, int) and version > VERSION:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.fusion import fused
 from jcde.backend.keys import generation_key, run_seed
-from jcde.ledger import Ledger, Record, Task
+from jcde.ledger import Ledger, Record, Status, Task
 from jcde.local.multipliers import estimate_multipliers
 from jcde.operators.ranking import best_first
 from jcde.points import rows
@@ -42,6 +42,14 @@ def start(algorithm: Algorithm, task: Task, words: Array, x0: Array, run: Array)
         return State(seed, ledger.record, search)
 
     return program(task, words, x0, run)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def blank(algorithm: Algorithm, task: Task) -> State:
+    """The state of a run that was stopped before its first evaluation."""
+    seed, ledger = jnp.zeros(2, np.uint32), Ledger.open(task).stop(Status.INTERRUPTED)
+    ledger, search = algorithm.init(generation_key(seed, 0), ledger, task.model.blank(0))
+    return State(seed, ledger.record, search)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -64,6 +64,20 @@ class Model(abc.ABC):
         return self.layout.dim
 
     @property
+    def size(self) -> Any:
+        """How many of the `dim` variables are the problem's own, and not padding."""
+        return self.dim
+
+    @property
+    def has_whole(self) -> bool:
+        return bool(self.layout.whole)
+
+    @property
+    def integer(self) -> Any:
+        """The mask of the whole variables."""
+        return self.layout.integer
+
+    @property
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 

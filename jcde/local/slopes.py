@@ -11,6 +11,11 @@ from jcde.ledger import Ledger, tally
 from jcde.operators.jacobian import JacobianMode, exact_jacobian, jacobian
 from jcde.points import Points
 
+_LEAST_MAGNITUDE = 0.01  # of the box's width, so that a variable near 0 still gets a step
+# Powers of the machine's epsilon, so that each suits both precisions.
+_LONGEST_CENTRAL = 0.25  # beyond this share of a variable, the third derivative spoils the slope
+_INSET = 0.65  # of the width: far enough for a finite slope, and too near to change a smooth one
+
 
 def stacked(points: Points) -> Array:
     return jnp.concatenate([points.fun[..., None], points.g, points.h], axis=-1)
@@ -31,6 +36,11 @@ def free_width(model: Model) -> Array:
     return jnp.where(model.continuous, model.upper - model.lower, 0)
 
 
+def magnitude(model: Model, x: Array) -> Array:
+    """The size of each variable, by which its finite differences are measured."""
+    return jnp.maximum(jnp.abs(x), _LEAST_MAGNITUDE * free_width(model))
+
+
 def is_exact(model: Model, mode: JacobianMode) -> bool:
     return mode == "exact" and isinstance(model, TracedModel) and model.differentiable
 
@@ -40,8 +50,10 @@ def _differences(
 ) -> tuple[Ledger, Array]:
     model, x = ledger.model, point.x
     eps, width = jnp.finfo(model.dtype).eps, free_width(model)
-    size = jnp.maximum(jnp.abs(x), 0.01 * width)
-    central_step = jnp.clip(central_step, eps * (4 * jnp.abs(x) + eps * size), eps**0.25 * size)
+    size = magnitude(model, x)
+    central_step = jnp.clip(
+        central_step, eps * (4 * jnp.abs(x) + eps * size), eps**_LONGEST_CENTRAL * size
+    )
     step = jnp.minimum(jnp.where(central, central_step, eps**0.5 * size), width / 2)
     # The step as the addition rounds it, so that both sides are equally far.
     step = jnp.where(x + step <= model.upper, x + step, x - step) - x
@@ -72,7 +84,7 @@ def _per_width(model: Model, matrix: Array) -> Array:
 def _off_the_bounds(model: Model, x: Array) -> Array:
     """Roots and logarithms have no slope on a bound, and one such entry spoils its whole row."""
     eps, width = jnp.finfo(model.dtype).eps, free_width(model)
-    inset = jnp.maximum(eps**0.65 * width, eps * jnp.abs(x))
+    inset = jnp.maximum(eps**_INSET * width, eps * jnp.abs(x))
     inside = jnp.where(x <= model.lower, x + inset, jnp.where(x >= model.upper, x - inset, x))
     return jnp.where(width > inset, inside, x)
 

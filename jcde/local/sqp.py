@@ -12,16 +12,28 @@ from jax import Array, lax
 
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.local.bfgs import bfgs_update
 from jcde.local.merit import Merit, limits
 from jcde.local.plan import Step, no_step, plan_step
-from jcde.local.slopes import free_width, is_exact, lengths, slopes, stacked
+from jcde.local.slopes import free_width, is_exact, lengths, magnitude, slopes, stacked
 from jcde.local.step import search_line
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row
 
-_ROUNDINGS = 4  # how far inside its limits a constraint is kept
-_RESTART_RADIUS = 1e-3
-_SHORT_STEP = 0.005  # as a share of the planned one
+_ROUNDINGS = 4  # how far inside its limits a constraint is kept, so that other rounding agrees
+_RETREATS = 4  # how often that margin is quadrupled, for a model with more rounding than it shows
+_SHORT_STEP = 0.005  # of the planned one: it takes a jump or a kink to cut a step so short
+_RESTART_RADIUS = 1e-3  # a new Hessian starts with a short step, as the optimum is likely near
+_REAL_GAIN = 1000  # roundings of the merit; after more than that, the Hessian may be stale
+# A step is idle if it would take more than so many like it to catch up with the rival.
+_CATCH_UP_STEPS, _CATCH_UP_STEPS_PER_VARIABLE = 200, 20
+# So many idle steps in a row end a solve. BFGS takes longer to learn more variables.
+_IDLE_STEPS, _VARIABLES_PER_IDLE_STEP = 5, 3
+_FORCE_DECAY = 10  # the caps fall no faster in a step, though f's slope may vanish at once
+_WEIGHT_MARGIN = 1.5  # a weight must exceed its multiplier for the merit to have the same minimum
+# Powers of the machine's epsilon, so that each suits both precisions.
+_CENTRAL_CHANGE = -0.25  # central differences reach until the merit changes by so many roundings
+_CAP = -0.3  # a multiplier beyond so many times f's slope means that the constraints conflict
 
 
 class Descent(NamedTuple):
@@ -154,9 +166,7 @@ def _review(
     rests = ~first & (gain <= merit.noise)
     coarse = ~old.central & (not exact)
     # Forward differences say nothing about steps that are shorter than their own.
-    blur = jnp.finfo(model.dtype).eps ** 0.5 * jnp.maximum(
-        jnp.abs(point.x), free_width(model) / 100
-    )
+    blur = jnp.finfo(model.dtype).eps ** 0.5 * magnitude(model, point.x)
     rests |= coarse & ~first & jnp.all(jnp.abs(point.x - old.point.x) <= blur)
 
     # Short steps, as beside a jump or a kink of f, would never get back onto the constraints.
@@ -166,13 +176,15 @@ def _review(
     # Each way of trying harder has its turn when the solve comes to rest.
     tightens = rests & ((old.relaxed & (point.violation > 0)) | old.held.any())
     refines = rests & ~tightens & coarse
-    retreats = rests & ~tightens & ~refines & (share > 0) & ~is_safe(new) & (old.unsafe < 4)
+    retreats = rests & ~tightens & ~refines & (share > 0) & ~is_safe(new) & (old.unsafe < _RETREATS)
     spent = rests & ~tightens & ~refines & ~retreats
-    restarts = tightens | (spent & (gained > 1000 * merit.noise))
+    restarts = tightens | (spent & (gained > _REAL_GAIN * merit.noise))
 
     behind = merit.penalty(values) + jnp.maximum(point.fun - old.rival, 0)
-    idle = jnp.where(~first & (gain * (200 + 20 * model.dim) < behind), old.idle + 1, 0)
-    ends = (spent & ~restarts) | (idle > 5 + model.dim // 3) | (point.violation == np.inf)
+    horizon = jnp.asarray(_CATCH_UP_STEPS + _CATCH_UP_STEPS_PER_VARIABLE * model.size, gain.dtype)
+    idle = jnp.where(~first & (gain * horizon < behind), old.idle + 1, 0)
+    gives_up = idle > _IDLE_STEPS + model.size // _VARIABLES_PER_IDLE_STEP
+    ends = (spent & ~restarts) | gives_up | (point.violation == np.inf)
     return new._replace(
         radius=jnp.where(restarts, _RESTART_RADIUS, old.radius),
         age=jnp.where(first | restarts, 0, old.age + 1),
@@ -187,47 +199,28 @@ def _review(
     )
 
 
-def _bfgs(factor: Array, taken: Array, rise: Array, first: Array) -> Array:
-    """Powell's damped update in product form, which cannot lose definiteness.
-
-    `taken` is the step and `rise` the change of the gradient, both in the factor's coordinates.
-    """
-    square = taken @ taken
-    ratio = taken @ rise / square
-    # BFGS soon corrects too little curvature, but hardly too much: so rescale for the latter.
-    scale = jnp.where(ratio > 0, jnp.clip(ratio, 0.5, 1), 1)
-    scale = jnp.where(first & (ratio > 0), jnp.maximum(ratio, 0.1), scale)
-    rise, ratio = rise / scale, ratio / scale
-    share = jnp.where(ratio < 0.2, 0.8 / (1 - ratio), 1)
-    rise, ratio = share * rise + (1 - share) * taken, jnp.maximum(ratio, 0.2)
-    right = (taken / jnp.sqrt(ratio) - rise / ratio) / square
-    updated = (factor + (factor @ taken)[:, None] * right) / jnp.sqrt(scale)
-    return jnp.where(jnp.isfinite(right @ right), updated, factor)
-
-
 def _plan(
     ledger: Ledger, descent: Descent, taken: Array, mode: JacobianMode
 ) -> tuple[Ledger, Descent]:
     model, point, factor = ledger.model, descent.point, descent.factor
     eps, width, values = jnp.finfo(model.dtype).eps, free_width(model), stacked(point)
 
-    # Central differences reach as far as it takes for the merit to change by many roundings.
-    reach = width * lengths(factor) * jnp.sqrt(eps**-0.25 * descent.merit.noise)
+    reach = width * lengths(factor) * jnp.sqrt(eps**_CENTRAL_CHANGE * descent.merit.noise)
     ledger, matrix = slopes(ledger, point, mode, descent.central, reach)
     steepness = lengths(matrix)
-    force = jnp.maximum(steepness[0], descent.force / 10)
+    force = jnp.maximum(steepness[0], descent.force / _FORCE_DECAY)
     force = jnp.where(steepness[0] > 0, force, jnp.where(descent.force > 0, descent.force, 1))
 
     rise = (descent.step.multipliers @ matrix - descent.gradient) @ factor
     free = model.continuous & ~descent.held
     plain = jnp.diag(jnp.where(free, jnp.sqrt(descent.radius / force), 0))
-    factor = jnp.where(descent.age == 0, plain, _bfgs(factor, taken, rise, descent.age == 1))
+    factor = jnp.where(descent.age == 0, plain, bfgs_update(factor, taken, rise, descent.age == 1))
 
     position = jnp.where(model.continuous, jnp.abs(point.x) / width, 0)
     rounding = eps * (jnp.abs(matrix) @ position + jnp.abs(values))
     margin = _ROUNDINGS * rounding * (1 << 2 * descent.unsafe).astype(model.dtype)
     merit = Merit(*limits(model, margin), margin, descent.merit.weights, rounding[0])
-    caps = jnp.where((steepness > 0) & ~descent.relaxed, eps**-0.3 * force / steepness, 0)
+    caps = jnp.where((steepness > 0) & ~descent.relaxed, eps**_CAP * force / steepness, 0)
     step = plan_step(
         model, point, matrix, width, factor, merit, caps, descent.restoring, descent.step
     )
@@ -235,7 +228,7 @@ def _plan(
     step = step._replace(multipliers=multipliers)
 
     prices = jnp.abs(step.multipliers)
-    weights = jnp.minimum(jnp.maximum(1.5 * prices, merit.weights / 2), caps)
+    weights = jnp.minimum(jnp.maximum(_WEIGHT_MARGIN * prices, merit.weights / 2), caps)
     merit = merit._replace(weights=weights, noise=prices @ rounding)
     return ledger, descent._replace(
         step=step, merit=merit, factor=factor, gradient=step.multipliers @ matrix, force=force

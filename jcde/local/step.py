@@ -12,7 +12,9 @@ from jcde.local.plan import Step
 from jcde.local.slopes import free_width, stacked
 from jcde.points import Points, as_batch, choose, row
 
-_TRIALS = 14
+_TRIALS = 14  # enough to shorten a step ten thousand times over, or to bend it often
+_SPARE_SEARCHES = 4  # with budget for so many more, a solve can still end inside its limits
+_LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # the usual safeguards of backtracking
 _SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
 
 
@@ -47,7 +49,11 @@ def search_line(
 
     # A trial that aimed inside a limit may land on it. It would beat the safe points that follow
     # by a rounding error, and be an answer that the user's own check finds infeasible.
-    can_do_better = exact & merit.has_room(values + step.change) & (ledger.remaining > 4 * _TRIALS)
+    can_do_better = (
+        exact
+        & merit.has_room(values + step.change)
+        & (ledger.remaining > _SPARE_SEARCHES * _TRIALS)
+    )
 
     def doubtful(batch: Points) -> Array:
         on_a_limit = (batch.violation == 0) & ~merit.has_room(stacked(row(batch, 0)))
@@ -71,7 +77,9 @@ def search_line(
 
         # The minimum of the parabola through what is known, within safe limits.
         shrink = length * promised / (2 * (merit.of(seen) - start + length * promised))
-        shrink = jnp.where(finite & (shrink > 0), jnp.clip(shrink, 0.1, 0.5), 0.5)
+        shrink = jnp.where(
+            finite & (shrink > 0), jnp.clip(shrink, _LEAST_SHRINK, _MOST_SHRINK), _MOST_SHRINK
+        )
         shrink = jnp.where(accepted | bends, 1, shrink)
         bend = shrink**2 * bend - jnp.where(bends & ~accepted, error @ step.inverse, 0)
         ends = accepted | unconditional | ~moves | (length * promised <= merit.noise)

@@ -142,7 +142,7 @@ def test_random_damage_gives_the_right_result_or_a_refusal(saved):
 
 
 def test_a_later_format_is_refused(saved):
-    header = json.dumps({"format": "jcde checkpoint", "version": 2}).encode()
+    header = json.dumps({"format": "jcde checkpoint", "version": 3}).encode()
     file = io.BytesIO()
     np.savez(file, header=np.frombuffer(header, np.uint8))
     saved.write_bytes(file.getvalue())
@@ -169,3 +169,14 @@ def test_samples_of_format_1_still_open(name, tmp_path):
     assert state.record.generation == 3
     assert_array_equal(state.record.best.x, np.load(path)[".record.best.x"])
     assert jax.eval_shape(solver.step, state).record.nfev.shape == ()
+
+
+def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tmp_path):
+    path, stored = shutil.copy(SAMPLES / "Auto.npz", tmp_path), np.load(SAMPLES / "Auto.npz")
+    state = jcde.Solver(simplex(), max_evals=4000).load(path)
+    for place, array in jax.tree.leaves_with_path(state.record):
+        assert_array_equal(array, stored[".record" + jax.tree_util.keystr(place)])
+    assert_array_equal(state.search.own["opening"].x, stored[".search.sample.x"])
+    assert_array_equal(state.search.shared.population.archive, stored[".search.population.archive"])
+    result = solve(simplex(), 3, max_evals=4000, checkpoint=path)
+    assert result.nfev == 4000 and abs(result.fun - 1 / 3) < 1e-5

@@ -1,5 +1,5 @@
-"""The default solver: local solves and differential evolution, sharing one budget."""
+"""The default solver. `plan` shows how its strategies take turns."""
 
-from jcde.algorithms.auto.algorithm import Auto
+from jcde.algorithms.auto.plan import Auto
 
 __all__ = ["Auto"]

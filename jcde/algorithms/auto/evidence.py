@@ -6,14 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.algorithms.auto.starts import Sample
+from jcde.algorithms.auto.sample import Sample
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.sqp import Descent, is_blind
 from jcde.points import Points
 
 _PATIENCE = 4  # a round with no progress uses 1 of it, or 2 if it found the best f again
-_SAME_PLACE = 1e-3  # as a share of the box
+_WHOLE_PATIENCE = 6  # rounds agree by chance more often where whole variables make f a staircase
+_SAME_PLACE = 1e-3  # as a share of the box: more than a solve's error, and less than a basin
+# So many solves must agree. Their work grows as the cube of the variables, so large problems get
+# fewer: a thousand over the variables.
+_QUORUM, _LEAST_QUORUM, _QUORUM_VARIABLES = 16, 3, 1000
+_BUDGET_PARTS = 3  # at most one of them goes to being thorough about whole values
+
+# Powers of the machine's epsilon, so that each suits both precisions.
+_NOISE_MARGIN = -0.25  # two solves of one optimum end within so many roundings of each other
+_FLOOR = 1.25  # of f's typical size: what counts as equal where the best f is 0
+_SAME_VIOLATION = 0.25  # relative; a least violation is found less sharply than a least f
+_TINY_GAIN = 0.5  # of f's typical size: what noise and kinks yield without end
 
 
 class Evidence(NamedTuple):
@@ -46,7 +57,7 @@ def none_yet(model: Model) -> Evidence:
         violation=worst,
         noise=jnp.zeros_like(worst),
         # Solves hold whole variables still, so their agreement would say nothing about those.
-        unanimous=jnp.bool(not model.layout.whole),
+        unanimous=jnp.bool(not model.has_whole),
         doubt=jnp.int32(0),
         relaxes=jnp.bool(True),
         multipliers=jnp.full(model.n_inequalities + model.n_equalities, np.nan, model.dtype),
@@ -63,7 +74,9 @@ def _is_at_best(ledger: Ledger, x: Array) -> Array:
 def _tolerance(fun: Array, noise: Array, sample: Sample) -> Array:
     """How near another f counts as equal: in roundings, so that f's shift and scale are moot."""
     eps = jnp.finfo(fun.dtype).eps
-    return eps**-0.25 * jnp.maximum(noise, eps * jnp.abs(fun)) + eps**1.25 * sample.units[0]
+    return (
+        eps**_NOISE_MARGIN * jnp.maximum(noise, eps * jnp.abs(fun)) + eps**_FLOOR * sample.units[0]
+    )
 
 
 def weigh(
@@ -79,12 +92,11 @@ def weigh(
         return jnp.where(
             best.violation == 0,
             (point.violation == 0) & (point.fun <= best.fun + tolerance),
-            point.violation <= best.violation * (1 + eps**0.25),
+            point.violation <= best.violation * (1 + eps**_SAME_VIOLATION),
         )
 
     improved, agrees = ~matches_best(old), matches_best(end)
-    # Tiny gains, which noise and kinks yield without end, do not renew the patience.
-    advanced = ~matches_best(old, tolerance + eps**0.5 * sample.units[0])
+    advanced = ~matches_best(old, tolerance + eps**_TINY_GAIN * sample.units[0])
     solved, first = agrees & (end.violation == 0), ledger.record.stats["local_solves"] == 1
     # On a plateau, equal values at different places are no sign of an optimum.
     confirms = solved & (first | ~improved) & (here | ~sample.has_plateau)
@@ -104,15 +116,15 @@ def weigh(
 
 def suffices(ledger: Ledger, seen: Evidence) -> Array:
     """Whether more search is unlikely to find a better point."""
-    quorum = min(max(1000 // ledger.model.dim, 3), 16)  # a solve's work grows as dim³
-    agreed = seen.unanimous & (ledger.record.stats["local_solves"] >= quorum)
     model = ledger.model
-    if not model.layout.whole:
+    quorum = jnp.clip(_QUORUM_VARIABLES // model.size, _LEAST_QUORUM, _QUORUM)
+    agreed = seen.unanimous & (ledger.record.stats["local_solves"] >= quorum)
+    if not model.has_whole:
         return agreed | (seen.doubt >= _PATIENCE)
     # No slope leads to the best whole values, so the effort must grow with their combinations.
-    combinations = jnp.where(model.layout.integer, model.upper - model.lower, 1).prod()
-    thorough = ledger.nfev >= jnp.minimum(combinations, ledger.budget // 3)
-    return thorough & (seen.doubt >= _PATIENCE + 2)
+    combinations = jnp.where(model.integer, model.upper - model.lower, 1).prod()
+    thorough = ledger.nfev >= jnp.minimum(combinations, ledger.budget // _BUDGET_PARTS)
+    return thorough & (seen.doubt >= _WHOLE_PATIENCE)
 
 
 def multipliers_at_best(ledger: Ledger, seen: Evidence) -> Array:

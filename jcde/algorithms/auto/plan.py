@@ -1,0 +1,92 @@
+"""Auto's plan: in each generation, the first of its strategies that is due takes a turn."""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jcde.algorithms.auto import descent, evidence, evolution, exploring, opening, polish
+from jcde.algorithms.auto.settings import Settings
+from jcde.algorithms.auto.strategy import Shared, Strategy, first_shared
+from jcde.ledger import Ledger
+from jcde.points import Points, first_index
+
+STRATEGIES: dict[str, Strategy] = {
+    "descent": descent,  # a local solve that is under way goes on
+    "opening": opening,  # the first solves start from the best of the sample
+    "polish": polish,  # a round of evolution ends with a solve from its best member
+    "exploring": exploring,  # meanwhile more solves get their share of the evaluations
+    "evolution": evolution,  # and all the rest is generations of DE
+}
+
+# A run that never finds cause to stop gets so many evaluations for each of 10 to 40 variables.
+_EVALUATIONS_PER_VARIABLE, _FEWEST_VARIABLES, _MOST_VARIABLES = 50_000, 10, 40
+
+
+class AutoState(NamedTuple):
+    """`own` has each strategy's state by its name, and `turn` is the place of the next to act."""
+
+    shared: Shared
+    own: dict[str, Any]
+    turn: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Auto(Settings):
+    """The default solver: local solves by SQP and rounds of adaptive ε-constrained DE, in turn.
+
+    With `max_evals` it searches until the budget or the target is reached. Without, it stops when
+    independent attempts agree or progress has ended.
+
+    Attributes:
+        updating: Whether a child replaces its parent at once, or after its generation.
+        jacobian: Exact derivatives where JAX has them, or finite differences always.
+        without: One part to switch off, in order to measure what it contributes.
+
+    Example:
+        >>> import jcde
+        >>> problem = jcde.Problem(lambda x: (x - 2) ** 2, -5, 5, inequalities=lambda x: x - 1)
+        >>> result = jcde.solve(problem, 0, jcde.Auto(jacobian="finite_difference"))
+        >>> round(float(result.x), 2), round(float(result.multipliers[0]), 1)
+        (1.0, 2.0)
+    """
+
+    needs_box: ClassVar[bool] = False
+
+    def default_budget(self, dim: int) -> int:
+        return _EVALUATIONS_PER_VARIABLE * min(max(dim, _FEWEST_VARIABLES), _MOST_VARIABLES)
+
+    def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, AutoState]:
+        ledger, shared, sampled = first_shared(key, ledger, seeds)
+        own = {name: strategy.init(ledger, sampled) for name, strategy in STRATEGIES.items()}
+        return ledger, self._with_next_turn(ledger, AutoState(shared, own, jnp.int32(0)))
+
+    def step(self, key: Array, ledger: Ledger, state: AutoState) -> tuple[Ledger, AutoState]:
+        """One iteration of a local solve, or one generation."""
+        turns = [functools.partial(self._take_turn, name, key) for name in STRATEGIES]
+        starts = [lambda *same: same, *turns[1:-1], lambda *same: same]
+        ledger, state = lax.switch(state.turn, starts, ledger, state)
+        ledger, state = lax.cond(state.turn < len(turns) - 1, turns[0], turns[-1], ledger, state)
+        return ledger, self._with_next_turn(ledger, state)
+
+    def multipliers(self, ledger: Ledger, state: AutoState) -> Array:
+        """Those of the local solve that ended at the best point, or NaN if none did."""
+        return evidence.multipliers_at_best(ledger, state.shared.evidence)
+
+    def _take_turn(
+        self, name: str, key: Array, ledger: Ledger, state: AutoState
+    ) -> tuple[Ledger, AutoState]:
+        ledger, shared, own = STRATEGIES[name].step(
+            self, key, ledger, state.shared, state.own[name]
+        )
+        return ledger, state._replace(shared=shared, own=state.own | {name: own})
+
+    def _with_next_turn(self, ledger: Ledger, state: AutoState) -> AutoState:
+        due = [
+            strategy.is_due(self, ledger, state.shared, state.own[name])
+            for name, strategy in STRATEGIES.items()
+        ]
+        return state._replace(turn=first_index(jnp.array(due, np.bool_)))

@@ -1,0 +1,126 @@
+"""The rounds of evolution: how long each is, how many members it has, and when it is over."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.evaluation.model import Model
+from jcde.ledger import Ledger
+from jcde.points import row
+
+BATCH = 16  # children evaluated at once: enough to fill the vector units, and few unused rows
+MEMORY = 6  # pairs of F and CR, as in L-SHADE
+_FEWEST_BATCHES, _MOST_BATCHES = 6, 16  # room for members: a batch a variable, within these
+
+_FIRST_LENGTH = 300  # evaluations a variable, so that an easy problem is soon done
+_SHORTEST_FOR = 4  # fewer variables are not much easier, so they get the rounds of this many
+_GROWTH = 3.0  # so that all the earlier rounds together cost half of the latest
+# The longest round, in evaluations for each of at least ten variables. A run that must stop by
+# itself needs several rounds to compare, so its rounds are shorter.
+_LONGEST, _LONGEST_OPEN_ENDED, _LONGEST_FOR = 50_000, 5000, 10
+_ROOM = 2.5  # with fewer of its lengths left, a round takes them all: the next would be too short
+_RESERVE = 0.04  # the share of what remains that the final round leaves for polishing
+_LAST_STRETCH = 0.95  # from here on no local solve interrupts a round
+
+_SIZE_PER_ROOT = 0.35  # members per root of the length: they and the generations grow alike
+_FEWEST_AT_FIRST, _FEWEST_AT_LAST = 20, 12  # fewer members give too few difference vectors
+_SHRINKAGE = 0.75  # the share of the members that a round loses, from exploring to converging
+
+_ROUNDINGS = 4  # members whose values differ by no more have nothing left to select by
+_COLLAPSED = 1e-3  # unless they are farther apart than this share of the box, as on a plateau
+
+
+class Members(NamedTuple):
+    """Points, with a violation that is free of the constraints' units."""
+
+    x: Array
+    fun: Array
+    violation: Array
+
+
+class Round(NamedTuple):
+    """What is fixed when a population is drawn: `start` and `length` count evaluations."""
+
+    start: Array
+    length: Array
+    first_size: Array
+    first_level: Array
+
+
+class Population(NamedTuple):
+    """A round of evolution under way.
+
+    Attributes:
+        drawn: False between rounds, when the other fields mean nothing.
+        members: Best first. The first `size` are alive.
+        archive: Former members, which keep the difference vectors diverse.
+        memory: Recently successful means of F and CR, one pair a row.
+    """
+
+    drawn: Array
+    round: Round
+    members: Members
+    size: Array
+    archive: Array
+    memory: Array
+
+
+def undrawn(model: Model) -> Population:
+    blank = model.blank(BATCH * min(max(model.dim, _FEWEST_BATCHES), _MOST_BATCHES))
+    one = jnp.int32(1)
+    return Population(
+        drawn=jnp.bool(False),
+        round=Round(one, one, one, jnp.zeros((), model.dtype)),
+        members=Members(blank.x, blank.fun, blank.violation),
+        size=one,
+        archive=blank.x,
+        memory=jnp.zeros((MEMORY, 2), np.float32),
+    )
+
+
+def next_round(ledger: Ledger, restarts: bool) -> Round:
+    """Each round is longer than the last, and the final one leaves a little for polishing."""
+    model, remaining = ledger.model, ledger.remaining.astype(np.float32)
+    variables = jnp.float32(model.size)
+    growth = _GROWTH ** ledger.record.stats["rounds"].astype(np.float32)
+    longest = jnp.where(ledger.task.open_ended, _LONGEST_OPEN_ENDED, _LONGEST).astype(np.float32)
+    wanted = jnp.minimum(
+        _FIRST_LENGTH * jnp.maximum(variables, _SHORTEST_FOR) * growth,
+        longest * jnp.maximum(variables, _LONGEST_FOR),
+    )
+    all_the_rest = (1 - _RESERVE) * remaining + 1
+    length = jnp.where((remaining >= _ROOM * wanted) & restarts, wanted, all_the_rest)
+    capacity = BATCH * jnp.clip(variables, _FEWEST_BATCHES, _MOST_BATCHES)
+    size = jnp.clip(_SIZE_PER_ROOT * jnp.sqrt(length), _FEWEST_AT_FIRST, capacity).astype(np.int32)
+    return Round(ledger.nfev, length.astype(np.int32), size, jnp.zeros((), model.dtype))
+
+
+def progress_of(ledger: Ledger, current: Round) -> Array:
+    spent = (ledger.nfev - current.start).astype(np.float32)
+    return jnp.minimum(spent / current.length.astype(np.float32), 1)
+
+
+def size_at(current: Round, progress: Array) -> Array:
+    shrunk = current.first_size.astype(np.float32) * (1 - _SHRINKAGE * progress)
+    return jnp.maximum(shrunk, _FEWEST_AT_LAST).astype(np.int32)
+
+
+def has_time(ledger: Ledger, population: Population) -> Array:
+    """Whether a local solve now would still leave the round its last generations."""
+    return population.drawn & (progress_of(ledger, population.round) < _LAST_STRETCH)
+
+
+def is_over(ledger: Ledger, population: Population) -> Array:
+    """Whether the round's evaluations are spent, or its members differ only by rounding."""
+    model = ledger.model
+    best, worst = row(population.members, 0), row(population.members, population.size - 1)
+    close = _ROUNDINGS * jnp.finfo(model.dtype).eps
+    gap = jnp.abs(model.rounded(worst.x) - model.rounded(best.x))
+    collapsed = (
+        (jnp.abs(worst.fun - best.fun) <= close * jnp.abs(best.fun))
+        & (jnp.abs(worst.violation - best.violation) <= close * best.violation)
+        & jnp.all(gap <= _COLLAPSED * (model.upper - model.lower))
+    )
+    return population.drawn & (collapsed | (progress_of(ledger, population.round) >= 1))

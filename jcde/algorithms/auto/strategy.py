@@ -1,0 +1,99 @@
+"""What a strategy of Auto is, and what the strategies share."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jcde.algorithms.auto import evidence, rounds
+from jcde.algorithms.auto.evidence import Evidence
+from jcde.algorithms.auto.rounds import Population
+from jcde.algorithms.auto.sample import Sample, draw_sample
+from jcde.algorithms.auto.settings import Settings
+from jcde.ledger import Ledger
+from jcde.local import sqp
+from jcde.local.slopes import is_exact
+from jcde.points import Points
+
+# BFGS needs a few steps for each variable. This many only end a solve that is lost.
+_ITERATIONS, _ITERATIONS_PER_VARIABLE = 100, 30
+
+
+class Shared(NamedTuple):
+    """What one strategy leaves for the others.
+
+    Attributes:
+        sample: What the first points showed.
+        population: The round of evolution under way.
+        descent: The local solve under way, or the last one.
+        polishing: Whether that solve ends a round.
+        local_cost: What all local solves have cost; see `cost`.
+        evidence: What the finished solves say.
+    """
+
+    sample: Sample
+    population: Population
+    descent: sqp.Descent
+    polishing: Array
+    local_cost: Array
+    evidence: Evidence
+
+
+class Strategy(Protocol):
+    """A module with these three functions. `own` is its own state, which may be empty.
+
+    The model may be padded with fixed variables and idle constraints: `model.size` counts the real
+    variables. Whatever the state holds in a padded place must be replaceable by 0.
+    """
+
+    def init(self, ledger: Ledger, sampled: Points) -> Any:
+        """The first `own`, from the points of the sample."""
+
+    def is_due(self, settings: Settings, ledger: Ledger, shared: Shared, own: Any) -> ArrayLike:
+        """Whether it wants the next turn."""
+
+    def step(
+        self, settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: Any
+    ) -> tuple[Ledger, Shared, Any]:
+        """One turn."""
+
+
+def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Shared, Points]:
+    """The state once the sample is drawn, and the sample's points."""
+    model = ledger.model
+    ledger, sampled, sample = draw_sample(key, ledger, seeds)
+    shared = Shared(
+        sample=sample,
+        population=rounds.undrawn(model),
+        descent=sqp.begin(model, sqp.Start(model.lower, 0, False, False), np.inf, 0),
+        polishing=jnp.bool(False),
+        local_cost=jnp.int32(0),
+        evidence=evidence.none_yet(model),
+    )
+    return ledger.count(local_solves=0, rounds=0), shared, sampled
+
+
+def cost(ledger: Ledger) -> Array:
+    """The evaluations so far, with every derivative counted as finite differences."""
+    return ledger.nfev + ledger.record.waived
+
+
+def with_solve(
+    settings: Settings, ledger: Ledger, shared: Shared, start: sqp.Start, *, polishing: bool = False
+) -> Shared:
+    """The state with a new local solve, which `descent` carries out."""
+    model, best = ledger.model, ledger.best
+    descends = model.continuous.any() & settings.uses("local_solves")
+    iterations = jnp.where(descends, _ITERATIONS + _ITERATIONS_PER_VARIABLE * model.size, 1)
+    rival = jnp.where(best.violation == 0, best.fun, np.inf)
+    descent = sqp.begin(model, start, rival, iterations)
+    return shared._replace(descent=descent, polishing=jnp.bool(polishing))
+
+
+def to_beat(settings: Settings, ledger: Ledger, shared: Shared) -> ArrayLike:
+    """See `evidence.real_gain`. Finite differences are too coarse to leave such room."""
+    if is_exact(ledger.model, settings.jacobian):
+        return evidence.real_gain(ledger, shared.evidence, shared.sample)
+    return np.inf
