@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jcde.algorithms.auto import rounds
-from jcde.algorithms.auto.hops import hop
+from jcde.algorithms.auto.hops import HOP_LOTS, hop
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, cost, with_solve
 from jcde.ledger import Ledger
@@ -44,16 +44,15 @@ def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: Array
 ) -> tuple[Ledger, Shared, Array]:
     model, population = ledger.model, shared.population
-    draws = uniform(key, (9 + 2 * model.dim,)).astype(model.dtype)
-    kind, source, pick, relaxed, radius = (draws[i] for i in range(5))
-    coins, spots = draws[9:].reshape(2, -1)
+    draws = uniform(key, (5 + HOP_LOTS + 2 * model.dim,)).astype(model.dtype)
+    own_lots, hop_lots, coins, spots = jnp.split(draws, np.cumsum([5, HOP_LOTS, model.dim]))
+    kind, source, pick, relaxed, radius = own_lots
 
     anywhere = jnp.minimum(model.lower + spots * (model.upper - model.lower), model.upper)
     member = row(population.members.x, (pick * population.size).astype(np.int32))
     elsewhere = jnp.where(population.drawn & (source < _MEMBER_RATE), member, anywhere)
     hops = (kind < _HOP_RATE) & settings.uses("hops")
-    # A hop picks no member, so that draw serves as its fifth lot.
-    nearby, held = hop(model, ledger.best.x, jnp.append(draws[5:9], pick), coins, spots)
+    nearby, held = hop(model, ledger.best.x, hop_lots, coins, spots)
     start = Start(
         x=jnp.where(hops, nearby, elsewhere),
         radius=_LONGEST_RADIUS * _RADIUS_SPREAD**radius,

@@ -9,6 +9,7 @@ from jcde.evaluation.model import Model
 from jcde.ledger import tally
 from jcde.operators.bounds import reflect
 
+HOP_LOTS = 5  # the random numbers of a hop, besides two for each variable
 _STAY_RATE = 0.3  # staying helps only beside a jump or a kink, so it is the rarest kind
 _ONE_WAY_RATE = 0.3  # of the trades: most whole variables are tied by a count or a capacity
 _LEAST_SHIFT = 1e-3  # per box width; the local solve itself covers anything nearer

@@ -53,7 +53,7 @@ def step(
     offsets = (own.x - sampled) / jnp.where(width > 0, width, 1)
     reach = _SEPARATION**2 * jnp.asarray(model.size, model.dtype)
     near = jnp.square(offsets) @ jnp.ones_like(width) <= reach
-    spots = uniform(key, (9 + 2 * model.dim,)).astype(model.dtype)[9 + model.dim :]
+    spots = uniform(key, (model.dim,)).astype(model.dtype)
     anywhere = jnp.minimum(model.lower + spots * width, model.upper)
     start = Start(jnp.where(least < SAMPLE_SIZE, sampled, anywhere), _RADIUS, False, False)
     own = own._replace(rank=jnp.where(near, SAMPLE_SIZE, own.rank))

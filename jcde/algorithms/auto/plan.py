@@ -65,18 +65,23 @@ class Auto(Settings):
         return ledger, self._with_next_turn(ledger, AutoState(shared, own, jnp.int32(0)))
 
     def step(self, key: Array, ledger: Ledger, state: AutoState) -> tuple[Ledger, AutoState]:
-        """One iteration of a local solve, or one generation."""
-        turns = [functools.partial(self._take_turn, name, key) for name in STRATEGIES]
-        starts = [lambda *same: same, *turns[1:-1], lambda *same: same]
-        ledger, state = lax.switch(state.turn, starts, ledger, state)
-        ledger, state = lax.cond(state.turn < len(turns) - 1, turns[0], turns[-1], ledger, state)
+        """One turn."""
+        turns = [functools.partial(self._act, name, key) for name in STRATEGIES]
+        ledger, state = lax.switch(state.turn, turns, ledger, state)
+        return ledger, self._with_next_turn(ledger, state)
+
+    def take_turn(
+        self, name: str, key: Array, ledger: Ledger, state: AutoState
+    ) -> tuple[Ledger, AutoState]:
+        """`step`, where it is known whose turn it is, so that only that strategy is compiled."""
+        ledger, state = self._act(name, key, ledger, state)
         return ledger, self._with_next_turn(ledger, state)
 
     def multipliers(self, ledger: Ledger, state: AutoState) -> Array:
         """Those of the local solve that ended at the best point, or NaN if none did."""
         return evidence.multipliers_at_best(ledger, state.shared.evidence)
 
-    def _take_turn(
+    def _act(
         self, name: str, key: Array, ledger: Ledger, state: AutoState
     ) -> tuple[Ledger, AutoState]:
         ledger, shared, own = STRATEGIES[name].step(
