@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jcde
-from jcde.experiments.cli import assess
+from jcde.experiments.assess.cec2010 import best_published_mean
 from jcde.experiments.compare.meter import Finished, Meter
 from jcde.experiments.compare.peers import PEERS
 from jcde.experiments.compare.trials import run_trials
@@ -85,6 +85,6 @@ def test_assessing_a_mixed_integer_design(command):
 
 
 def test_the_best_published_mean():
-    assert assess.best_published_mean("C01", 10) == -0.7470402  # εDEag
-    assert assess.best_published_mean("C12", 10) == -470.3457  # SRS-εDEag
-    assert assess.best_published_mean("C12", 30) == -0.1992634  # DEwCCM
+    assert best_published_mean("C01", 10) == -0.7470402  # εDEag
+    assert best_published_mean("C12", 10) == -470.3457  # SRS-εDEag
+    assert best_published_mean("C12", 30) == -0.1992634  # DEwCCM
