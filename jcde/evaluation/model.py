@@ -92,17 +92,21 @@ class Model(abc.ABC):
     @property
     def continuous(self) -> Array:
         """The variables that have derivatives: neither whole nor fixed."""
-        return (self.lower < self.upper) & ~self.layout.integer
+        return (self.lower < self.upper) & ~self.integer
 
     @property
     def valid(self) -> Array:
         """Whether every variable has somewhere to be. Its range may be infinite."""
-        return jnp.all(self.upper - self.lower >= self.layout.integer.astype(self.dtype))
+        return jnp.all(self.upper - self.lower >= self.integer.astype(self.dtype))
 
     @property
     @abc.abstractmethod
     def differentiable(self) -> bool:
         """Whether JAX can give exact derivatives."""
+
+    def jacobian(self, x: Array, objective: bool) -> Array:
+        """The exact rows of the objectives (if asked for), g and h at one point, uncharged."""
+        raise NotImplementedError("only a model that is `differentiable` has exact derivatives")
 
     @abc.abstractmethod
     def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:

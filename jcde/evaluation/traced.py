@@ -183,6 +183,20 @@ class TracedModel(Model):
     def differentiable(self) -> bool:
         return self.program.forward or self.program.reverse
 
+    def jacobian(self, x: Array, objective: bool) -> Array:
+        def values(x: Array) -> Array:
+            return jnp.concatenate(self.values(x)[not objective :])
+
+        count = objective * self.signature.objectives + self.n_inequalities + self.n_equalities
+        if not count:
+            return jnp.zeros((0, self.dim), self.dtype)
+        # A reverse pass costs about two forward ones, and lets one row's NaN into the others.
+        if (2 * count < self.dim and self.program.reverse) or not self.program.forward:
+            _, pull_back = jax.vjp(values, x)
+            return each(lambda row: pull_back(row)[0])(jnp.eye(count, dtype=self.dtype))
+        push_forward = each(lambda column: jax.jvp(values, (x,), (column,))[1])
+        return push_forward(jnp.eye(self.dim, dtype=self.dtype)).T
+
     def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
         x = settle(x)
         funs, g, h = settle(each(self.values)(x))

@@ -6,9 +6,8 @@ from jax import Array, lax
 
 from jcde.backend.fusion import each
 from jcde.evaluation.model import Model
-from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Ledger, tally
-from jcde.operators.jacobian import JacobianMode, exact_jacobian, jacobian
+from jcde.operators.jacobian import JacobianMode, jacobian
 from jcde.points import Points
 
 _LEAST_MAGNITUDE = 0.01  # of the box's width, so that a variable near 0 still gets a step
@@ -42,7 +41,7 @@ def magnitude(model: Model, x: Array) -> Array:
 
 
 def is_exact(model: Model, mode: JacobianMode) -> bool:
-    return mode == "exact" and isinstance(model, TracedModel) and model.differentiable
+    return mode == "exact" and model.differentiable
 
 
 def _differences(
@@ -91,8 +90,7 @@ def _off_the_bounds(model: Model, x: Array) -> Array:
 
 def exact_slopes(model: Model, x: Array) -> Array:
     """As `slopes`, but uncounted, for a model that JAX can differentiate."""
-    assert isinstance(model, TracedModel)
-    return _per_width(model, exact_jacobian(model, _off_the_bounds(model, x), objective=True))
+    return _per_width(model, model.jacobian(_off_the_bounds(model, x), objective=True))
 
 
 def slopes(

@@ -2,13 +2,10 @@
 
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.backend.fusion import each
-from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Ledger, tally
 from jcde.points import Points
 
@@ -26,22 +23,6 @@ def _stack(fun: Array, g: Array, h: Array, objective: bool) -> Array:
     return jnp.concatenate([fun[..., None], g, h] if objective else [g, h], axis=-1)
 
 
-def exact_jacobian(model: TracedModel, x: Array, objective: bool) -> Array:
-    """The rows of f (if asked for), g and h, in the cheaper mode that the model allows."""
-
-    def values(x: Array) -> Array:
-        funs, g, h = model.values(x)
-        return _stack(funs[0], g, h, objective)
-
-    count = objective + model.n_inequalities + model.n_equalities
-    if not count:
-        return jnp.zeros((0, model.dim), model.dtype)
-    # A reverse pass costs about two forward ones, and lets one row's NaN into the others.
-    if (2 * count < model.dim and model.program.reverse) or not model.program.forward:
-        _, pull_back = jax.vjp(values, x)
-        return each(lambda row: pull_back(row)[0])(jnp.eye(count, dtype=model.dtype))
-    push_forward = each(lambda column: jax.jvp(values, (x,), (column,))[1])
-    return push_forward(jnp.eye(model.dim, dtype=model.dtype)).T
 
 
 def _finite_differences(
@@ -77,8 +58,8 @@ def jacobian(
     """
     model, record = ledger.model, ledger.record
     ledger = ledger.update(njev=record.njev + tally(ledger.running))
-    if mode == "exact" and isinstance(model, TracedModel) and model.differentiable:
-        matrix = exact_jacobian(model, point.x, objective)
+    if mode == "exact" and model.differentiable:
+        matrix = model.jacobian(point.x, objective)
         room = np.iinfo(np.int32).max - ledger.budget - record.waived
         saved = jnp.minimum(tally(model.continuous & ledger.running), room)
         ledger = ledger.update(waived=record.waived + saved)
