@@ -54,6 +54,8 @@ class Outcome:
         algorithm: The algorithm's label.
         counters: The Result's `nfev`, `nfev_fd`, `njev`, `nit` and `status`; `nfev_to_success`
             and `nfev_fd_to_success`, which are NaN without a success; and every entry of `stats`.
+            On CEC2020 also `fun_by_nfev_fd` and `mean_violation_by_nfev_fd`: the best point when
+            `nfev_fd` reached the budget.
         marks: The evaluation counts of the history. The case's checkpoints are among them.
         history: Of the best point at each mark: `fun`; `violation`, as in the Result;
             `mean_violation`, the suites' v; `violated`, the number of violated constraints;

@@ -14,6 +14,7 @@ import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
 from jcde.engine.runs import Runs
+from jcde.experiments.campaigns.both_counts import run_with_both_counts
 from jcde.experiments.outcomes import VIOLATION_LEVELS, Case, Outcome
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.interfaces.solve import solve
@@ -39,12 +40,11 @@ class Job:
 
     def run(self) -> Outcome:
         began, case = time.perf_counter(), self.case
-        result: Result = jax.device_get(
-            solve(self.problem, self.seed, self.algorithm, max_evals=case.max_evals, runs=case.runs)
-        )
+        result, by_nfev_fd = self._solve()
         if np.any(result.status == Status.INTERRUPTED):
             raise KeyboardInterrupt
         counters = {name: getattr(result, name) for name in _COUNTERS} | self._to_success(result)
+        counters |= by_nfev_fd
         counters |= {name: result.stats[name] for name in sorted(result.stats.keys() - counters)}
         past = result.history
         tolerance = np.asarray(result.equality_tol)[:, None]
@@ -63,6 +63,26 @@ class Job:
             machine=this_machine(),
         )
 
+    def _batch(self, target: float | None = None) -> Runs:
+        case = self.case
+        search = read_search(self.problem, self.algorithm, max_evals=case.max_evals, target=target)
+        return Runs(search, self.seed, read_known_points(self.problem, search, None), case.runs)
+
+    def _solve(self) -> tuple[Result, dict[str, np.ndarray]]:
+        """The runs; for CEC2020, which is judged by both counts, also their ends by `nfev_fd`."""
+        case = self.case
+        if case.suite != "cec2020":
+            result = solve(
+                self.problem, self.seed, self.algorithm, max_evals=case.max_evals, runs=case.runs
+            )
+            return jax.device_get(result), {}
+        result, cut = jax.device_get(run_with_both_counts(self._batch()))
+        measures = violation_measures(cut.g, cut.h, result.equality_tol, case.cumulative)
+        return result, {
+            "fun_by_nfev_fd": cut.fun,
+            "mean_violation_by_nfev_fd": measures["mean_violation"],
+        }
+
     def _to_success(self, result: Result) -> dict[str, Any]:
         """The runs again, with a target: they take the same path, and stop at their success."""
         case = self.case
@@ -71,18 +91,13 @@ class Job:
             result.fun <= (-np.inf if case.target is None else case.target)
         )
         if succeeds.any():
-            search = read_search(
-                self.problem, self.algorithm, max_evals=case.max_evals, target=case.target
-            )
-            batch = Runs(
-                search, self.seed, read_known_points(self.problem, search, None), case.runs
-            )
+            batch = self._batch(case.target)
             # Not `solve`, which would also take the runs that fail to the end of their budget.
             state, stride = batch.start(), int(result.nit.max()) // 50 + 1
             while np.any(succeeds & (batch.collect(state.record.status) == Status.RUNNING)):
-                search.raise_if_interrupted()
+                batch.search.raise_if_interrupted()
                 state = batch.advance(state, stride)
-            search.raise_if_interrupted()
+            batch.search.raise_if_interrupted()
             again = jax.device_get(batch.result(state))
             reached = succeeds & (again.status == Status.TARGET_REACHED)
             nfev, nfev_fd = (np.where(reached, n, np.nan) for n in (again.nfev, again.nfev_fd))

@@ -6,15 +6,17 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jcde.experiments.assess import ablation, cec2006, cec2010, minlplib
-from jcde.experiments.campaign import MAX_RUNS
+from jcde.experiments.assess import ablation, cec2006, cec2010, cec2017, cec2020, minlplib, mixint
+from jcde.experiments.campaign import MAX_RUNS, MAX_WORKERS
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli import lookup
 from jcde.experiments.cli.options import Instance, Seed
+from jcde.interfaces.arguments import MAX_EVALS
 from jcde.modelling.checks import check_number
 
 _STUDIES = {
-    study.__name__.rpartition(".")[2]: study for study in (cec2006, cec2010, minlplib, ablation)
+    study.__name__.rpartition(".")[2]: study
+    for study in (cec2006, cec2010, cec2017, cec2020, minlplib, mixint, ablation)
 }
 
 
@@ -26,7 +28,7 @@ def assess(
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     runs: Annotated[
         int | None,
-        Option(min=1, max=MAX_RUNS, help="The runs on each problem: 25, or for minlplib 3."),
+        Option(min=1, max=MAX_RUNS, help="The runs on each problem: 25; minlplib 3, mixint 5."),
     ] = None,
     instance: Instance = None,
     seed: Seed = 0,
@@ -35,6 +37,16 @@ def assess(
     ] = None,
     max_seconds: Annotated[
         float | None, Option(min=0, help="minlplib: end a run after so long.")
+    ] = None,
+    max_evals: Annotated[
+        int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint: another budget.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(help="cec2020: keep the campaign in this folder, and resume it.")
+    ] = None,
+    workers: Annotated[
+        int | None,
+        Option(min=1, max=MAX_WORKERS, help="cec2020: processes; one a core by default."),
     ] = None,
 ) -> None:
     """Measure Auto on a suite, or without each of its parts."""
@@ -50,6 +62,9 @@ def assess(
         "instance": None if module is cec2006 else instance,  # accepted, with no data to generate
         "kind": kind,
         "max_seconds": max_seconds,
+        "max_evals": max_evals,
+        "out": out,
+        "workers": workers,
     }
     given = {name: value for name, value in options.items() if value is not None}
     for name in sorted(given.keys() - inspect.signature(module.measure).parameters):

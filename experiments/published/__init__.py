@@ -5,6 +5,9 @@ The columns:
     best, median, worst, mean, std: f over the runs, in which infeasible runs rank last. With
         `err_` it is f − f*, and with `ede_` it is f of plain εDE after 200,000 evaluations.
     *_nviol, c1, c2, c3, vbar: A run's violated constraints; the median run's c triple and v.
+    best_vbar, mean_vbar: v of the best run, and its mean over the runs.
+    comparable: 0 if a CEC2020 result is missing, is on an older version of its problem, or is below
+        the optimum. The official scores count such results all the same.
     fes_*: The evaluations to the first success, over the successful runs.
     afes_pct: The single functions that GDE called, of all functions at all its candidates.
     eval_rate_pct: Objective calls ÷ budget.
@@ -58,6 +61,14 @@ SOURCES = {
     "best_of_cec2006": (
         'J. J. Liang and P. N. Suganthan, "Comparison of Results on the 2006 CEC Benchmark '
         'Function Set", 2006'
+    ),
+    "entries_cec2020": (
+        "the runs submitted to the CEC2020 competition on real-world constrained optimization, "
+        "which its organisers publish in P-N-Suganthan/2020-RW-Constrained-Optimisation"
+    ),
+    "rdex_cec2017": (
+        "RDEx, the winner of the CEC2025 competition. Not a published table: we ran its authors' "
+        "C++ code 11 times on each problem, in 30D with 600,000 evaluations"
     ),
 }
 

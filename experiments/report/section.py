@@ -5,6 +5,7 @@ import dataclasses
 from typing import NamedTuple
 
 from jcde.experiments.report import comparisons, suite_tables
+from jcde.experiments.report.competition_tables import competition_tables
 from jcde.experiments.report.groups import Group
 from jcde.experiments.report.papers import published_tables
 from jcde.experiments.report.table import Table
@@ -33,9 +34,9 @@ class Section:
 
     def __post_init__(self) -> None:
         group = self.group
-        self.overview: list[Table] = []
+        self.overview: list[Table] = competition_tables(group)
         if group.complete:
-            self.overview = [comparisons.ranking_table(group), *comparisons.wilcoxon_tables(group)]
+            self.overview += [comparisons.ranking_table(group), *comparisons.wilcoxon_tables(group)]
         self.details = [
             suite_tables.final_table(group),
             suite_tables.success_table(group),
@@ -64,13 +65,17 @@ class Section:
         rules = SUITES.get(str(group.case.suite))
         if rules and not group.case.official:
             cautions.append("The data are generated, so published results are not comparable.")
-        if rules and any((c.max_evals, c.runs) != (rules.budget(c.dim), rules.runs) for c in cases):
+        others = [
+            c for c in cases if rules and (c.max_evals, c.runs) != (rules.budget(c.dim), rules.runs)
+        ]
+        if rules and others:
+            where = f" on {others[0].name}, for one" if rules.larger else ""
             cautions.append(
-                f"The suite asks for {rules.runs} runs of {rules.budget(group.case.dim):,} "
-                "evaluations; these differ."
+                f"The suite asks for {rules.runs} runs of {rules.budget(others[0].dim):,} "
+                f"evaluations{where}; these differ."
             )
         exact = [o for o in group.outcomes if (o.counters["nfev_fd"] > o.counters["nfev"]).any()]
-        if exact:
+        if exact and group.case.suite != "cec2020":  # its tables give both counts
             labels = ", ".join(dict.fromkeys(outcome.algorithm for outcome in exact))
             cautions.append(
                 f"Exact derivatives cost the budget one evaluation each for: {labels}. Published "
