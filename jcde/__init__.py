@@ -17,6 +17,7 @@ from jcde.interfaces.solve import solve
 from jcde.interfaces.solver import Solver
 from jcde.ledger import Status
 from jcde.modelling.problem import Problem
+from jcde.modelling.variables import Choice, Integer, Real
 from jcde.result import Result
 
 __all__ = [
@@ -25,11 +26,14 @@ __all__ = [
     "AskTell",
     "Auto",
     "CheckpointError",
+    "Choice",
     "DEwCCM",
     "EDEag",
     "EDEkr",
+    "Integer",
     "ParetoFront",
     "Problem",
+    "Real",
     "Result",
     "SRSEDEag",
     "Solver",

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,13 @@ from jcde.backend.tracing import PyTree, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.ledger import Ledger, Status
 from jcde.modelling.bounds import USE_X64
+from jcde.modelling.coding import Coding
+from jcde.modelling.layout import Layout
+from jcde.modelling.options import pick
 from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
+_SHOWN_VARIABLES = 60
 
 
 class History(NamedTuple):
@@ -33,15 +37,28 @@ class History(NamedTuple):
     equalities: Array
 
 
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """What a result must know of how its problem was stated.
+
+    Attributes:
+        names: For each Choice, its leaf of x and the names of its options, if they have any.
+    """
+
+    layout: Layout | None = None
+    maximize: bool = False
+    names: tuple[tuple[int, tuple[Any, ...]], ...] = ()
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Result:
-    """The best point evaluated: feasible before infeasible, then least f, or least violation.
+    """The best point evaluated: feasible before infeasible, then best f, or least violation.
 
     With `runs=R`, or under `vmap`, every field has a leading axis.
 
     Attributes:
-        x: The point, shaped like the bounds.
+        x: The point, shaped like the variables, with the option of each Choice.
         fun: Its objective.
         inequalities: g(x), flat.
         equalities: h(x), flat.
@@ -56,9 +73,11 @@ class Result:
         nfev_fd: What `nfev` would be had every derivative been taken by finite differences.
         multipliers: The inequalities' λ >= 0, then the equalities' μ, such that ∇f + λ·∇g + μ·∇h
             is 0 along the variables that are off their bounds. NaN where they are not known.
+            With `maximize`, −f stands for f.
         history: See `History`.
         stats: Counters: `objective_calls`, `repairs`, `nfev_at_best`, `objective_calls_at_best`,
             and the algorithm's own.
+        coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
     """
 
     x: PyTree
@@ -78,6 +97,8 @@ class Result:
     history: History
     stats: dict[str, Array]
     signature: Signature = static_field()
+    coordinates: Array | None = None
+    terms: Terms = dataclasses.field(default=Terms(), metadata={"static": True})
 
     @classmethod
     def of(cls, ledger: Ledger, multipliers: Array) -> "Result":
@@ -121,7 +142,23 @@ class Result:
         if np.ndim(self.fun) > 1:
             return jax.vmap(Result.best)(self)
         violation = jnp.where(jnp.isfinite(self.fun), self.violation, np.inf)
-        return rows(self, jnp.lexsort((self.fun, violation))[0])
+        best = jnp.lexsort((-self.fun if self.terms.maximize else self.fun, violation))[0]
+        # A known index also suits the NumPy arrays that hold a black box's options.
+        return rows(self, best if is_traced(best) else int(best))
+
+    @property
+    def named_x(self) -> PyTree:
+        """`x`, with the name in place of each option that has one."""
+        layout = self.terms.layout
+        if layout is None or not self.terms.names:
+            return self.x
+        if is_traced(self.coordinates):
+            raise TypeError("`named_x` holds names, which jit and vmap cannot return: use `x`")
+        nodes = layout.structure.flatten_up_to(self.x)
+        indices = jax.tree.leaves(layout.unflatten(np.asarray(self.coordinates)))
+        for leaf, names in self.terms.names:
+            nodes[leaf] = pick(names, indices[leaf]) if names else nodes[leaf]
+        return layout.structure.unflatten(nodes)
 
     @property
     def message(self) -> str:
@@ -143,7 +180,9 @@ class Result:
         return Status(code).message
 
     def __repr__(self) -> str:
-        if not all(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(self)):
+        # A black box's options may be any objects.
+        numbers = dataclasses.replace(self, x=None) if self.terms.names else self
+        if not all(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(numbers)):
             return f"Result(fun={self.fun!r}, ...)"
         if is_traced(self):
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
@@ -155,7 +194,8 @@ class Result:
         heading = f"{succeeded.sum()} of {succeeded.size} runs found a feasible point"
         if succeeded.any():
             funs = np.asarray(self.fun)[succeeded]
-            heading += f" (f: median {np.median(funs):.10g}, worst {funs.max():.10g})"
+            worst = funs.min() if self.terms.maximize else funs.max()
+            heading += f" (f: median {np.median(funs):.10g}, worst {worst:.10g})"
         return f"{heading}. The best run:\n{best._summary()}"
 
     def _summary(self) -> str:
@@ -164,21 +204,27 @@ class Result:
             f"{Status(int(self.status)).name}: {self.message}",
             f"  {'fun':<9} {float(self.fun):.{digits}g}",
         ]
-        for path, leaf in jax.tree.leaves_with_path(self.x):
-            prefix = f"  {'x' + jax.tree_util.keystr(path):<9} "
-            text = np.array2string(
-                np.asarray(leaf),
-                100,
-                prefix=prefix,
-                threshold=60,
-                formatter={"all": "{:.7g}".format},
-            )
-            lines.append(prefix + text)
+        lines += self._variable_lines()
         verdict = "yes" if self.feasible else f"no, violation {float(self.violation):.6g}"
         lines.append(f"  {'feasible':<9} {verdict}")
         lines += self._violated_lines()
         lines.append(f"  {'nfev':<9} {int(self.nfev):,} in {int(self.nit):,} generations")
         return "\n".join(lines)
+
+    def _variable_lines(self) -> list[str]:
+        layout = self.terms.layout
+        if layout is None:
+            return [_array_line("x", self.x)]
+        nodes = layout.nodes(self.named_x, "x")
+        if nodes is None:  # the user has put something else in place of x
+            return [f"  {'x':<9} {self.x}"]
+        if layout.labels and layout.dim <= _SHOWN_VARIABLES and not self.terms.names:
+            return list(map(_array_line, layout.names(), layout.flatten(nodes)))
+        choices = dict(self.terms.names)
+        return [
+            f"  {name:<9} {_option_text(node)}" if leaf in choices else _array_line(name, node)
+            for leaf, (name, node) in enumerate(zip(layout.leaf_names(), nodes, strict=True))
+        ]
 
     def _violated_lines(self) -> list[str]:
         g, h, tolerances = map(np.asarray, (self.inequalities, self.equalities, self.equality_tol))
@@ -196,19 +242,61 @@ class Result:
         return lines
 
 
+def _array_line(name: str, values: Any) -> str:
+    prefix = f"  {name:<9} "
+    style: Any = {"all": "{:.7g}".format}
+    return prefix + np.array2string(
+        np.asarray(values), 100, prefix=prefix, threshold=_SHOWN_VARIABLES, formatter=style
+    )
+
+
+def _option_text(option: Any) -> str:
+    def short(leaf: Any) -> Any:
+        if not isinstance(leaf, Array | np.ndarray | np.generic):
+            return leaf
+        if leaf.shape or leaf.dtype.kind != "f":
+            return leaf.tolist()
+        number = float(f"{float(leaf):.7g}")
+        return int(number) if number.is_integer() and abs(number) < 1e7 else number
+
+    holds_arrays = any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(option))
+    return str(jax.tree.map(short, option) if holds_arrays else option)
+
+
 def in_user_terms(result: Result, model: Model) -> Result:
     """What `Result.of` gave, with any leading axes, as the model's problem was stated.
 
     Known values go through NumPy, so that this compiles nothing.
     """
-    flat = result.x, result.history.x
-    if is_traced(flat):
-        x, past = map(model.layout.unflatten, flat)
-    else:
-        x, past = jax.device_put([model.layout.unflatten(np.asarray(part)) for part in flat])
+    coding, history = model.coding or Coding({}, (), model.layout, False), result.history
+    maximize = bool(np.ravel(coding.maximize)[0])  # `fun` is the first objective
+    x, past = (user_point(coding, flat) for flat in (result.x, history.x))
+    fun, funs = (_negated(f) if maximize else f for f in (result.fun, history.fun))
+    names = tuple((choice.leaf, choice.names) for choice in coding.options)
     return dataclasses.replace(
-        result, x=x, history=result.history._replace(x=past), signature=model.signature
+        result,
+        x=x,
+        fun=fun,
+        history=history._replace(x=past, fun=funs),
+        signature=model.signature,
+        coordinates=result.x if coding.moves_x else None,
+        terms=Terms(model.layout, maximize, names),
     )
+
+
+def user_point(coding: Coding, flat: Array) -> PyTree:
+    """The search's flat points as the user's tree. All but a black box's options are JAX arrays."""
+    layout = coding.layout
+    if is_traced((flat, coding)):
+        return coding.decode(layout.unflatten(flat))
+    nodes = layout.structure.flatten_up_to(coding.decode(layout.unflatten(np.asarray(flat))))
+    objects = {choice.leaf for choice in coding.options if choice.table is None}
+    arrays = jax.device_put({leaf: node for leaf, node in enumerate(nodes) if leaf not in objects})
+    return layout.structure.unflatten(arrays.get(leaf, node) for leaf, node in enumerate(nodes))
+
+
+def _negated(fun: Array) -> Array:
+    return 0 - fun if is_traced(fun) else jax.device_put(0 - np.asarray(fun))
 
 
 def _violation(model: Model, points: Points) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem
 from jcde.problems import cec2006, cec2010, cec2017, cec2020, data, engineering, instances
 from jcde.problems.definition import Definition, Table
@@ -47,7 +48,7 @@ class Benchmark(Problem):
     def evaluate(self, x: Any) -> tuple[Array, Array, Array]:
         """f, g and h at one point. CEC2020 rounds its whole variables, as its organisers do."""
         if str(self.name).startswith("cec2020/") and self.layout.integer.any():
-            rows = jnp.asarray(self.layout.read_points(x, "x"), self.dtype)
+            rows = jnp.asarray(read_points(self.layout, self.options, x, "x"), self.dtype)
             x = jnp.where(self.layout.integer, lax.round(rows), rows)  # halves away from 0
         return super().evaluate(x)
 

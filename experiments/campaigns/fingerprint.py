@@ -12,8 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jcde.modelling.layout import Layout
+from jcde.modelling.problem import Problem
+
 _LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = bool | int | float | complex | str | bytes | None
+_LATER_FIELDS = "catch timeout logs options maximize choices categories labels".split()
 
 
 def describe(algorithm: Any) -> dict[str, str]:
@@ -78,8 +82,18 @@ def _parts(value: Any) -> list[Any]:
         return [inspect.unwrap(value)]
     if dataclasses.is_dataclass(value) or _is_ours(type(value)) or _parts(type(value))[1]:
         public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
-        return [type(value), public]
+        return [type(value), _as_released(public) if _is_statement(value) else public]
     return [type(value).__name__]
+
+
+def _is_statement(value: Any) -> bool:
+    return isinstance(value, Problem | Layout)
+
+
+def _as_released(fields: dict[str, Any]) -> dict[str, Any]:
+    """Without the fields that came after the first release and are unused here, so that a stored
+    campaign still knows its problems."""
+    return {name: value for name, value in fields.items() if name not in _LATER_FIELDS or value}
 
 
 def _is_filled(cell: types.CellType) -> bool:

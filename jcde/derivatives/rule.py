@@ -14,7 +14,7 @@ from jcde.backend.tracing import is_traced
 from jcde.derivatives.sensitivity import sensitivities
 from jcde.evaluation.model import Model
 from jcde.evaluation.traced import TracedModel
-from jcde.result import Result
+from jcde.result import Result, user_point
 
 
 def with_derivatives(model: Model, result: Result) -> Result:
@@ -23,7 +23,14 @@ def with_derivatives(model: Model, result: Result) -> Result:
         return result
     everything = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
     floats = jax.tree.map(lambda leaf: leaf if _is_float(leaf) else None, everything)
-    attached = _attach(model, result.success, floats)
+    coding = model.coding
+    if result.coordinates is not None:
+        floats["x"] = None
+    plain = dataclasses.replace(model, coding=None)
+    attached = _attach(result.terms.maximize, plain, result.success, floats)
+    if coding is not None and result.coordinates is not None:
+        # The rule works in the search's terms, and JAX differentiates the way back to the user's.
+        attached["x"] = everything["x"] = user_point(coding, attached["coordinates"])
     merged = jax.tree.map(lambda old, new: old if new is None else new, everything, attached)
     return Result(**merged)
 
@@ -32,13 +39,17 @@ def _is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
-@jax.custom_jvp
-def _attach(model: TracedModel, success: Array, fields: dict[str, Any]) -> dict[str, Any]:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    maximize: bool, model: TracedModel, success: Array, fields: dict[str, Any]
+) -> dict[str, Any]:
     return fields
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[dict[str, Any], dict[str, Any]]:
+def _attach_jvp(
+    maximize: bool, primals: tuple, tangents: tuple
+) -> tuple[dict[str, Any], dict[str, Any]]:
     model, success, fields = primals
     changes = {
         place: tangent
@@ -60,8 +71,13 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[dict[str, Any], dict[s
     change = jnp.concatenate([jnp.ravel(t).astype(model.dtype) for t in changes.values()])
 
     def one_run(success: Array, fields: dict[str, Any]) -> dict[str, Any]:
-        answer = jnp.where(success, model.layout.flatten(fields["x"]), np.nan)
+        coded = fields["x"] is None
+        flat = fields["coordinates"] if coded else model.layout.flatten(fields["x"])
+        answer = jnp.where(success, flat, np.nan)
         jacobians = _jacobians(tuple(changes), model, answer)
+        jacobians["coordinates"] = jacobians["x"]
+        if maximize:
+            jacobians["fun"] = -jacobians["fun"]
         # A field with no Jacobian, such as the history, belongs to the search.
         unknown = jnp.full(len(change), np.nan, model.dtype)
         moved = {
@@ -74,7 +90,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[dict[str, Any], dict[s
         tolerance = tangents[0].equality_tol
         if isinstance(tolerance, SymbolicZero):
             tolerance = jnp.zeros_like(model.equality_tol)
-        return moved | {"x": model.layout.unflatten(moved["x"]), "equality_tol": tolerance}
+        x = None if coded else model.layout.unflatten(moved["x"])
+        return moved | {"x": x, "equality_tol": tolerance}
 
     return fields, (jax.vmap(one_run) if success.ndim else one_run)(success, fields)
 

@@ -108,6 +108,8 @@ class Checkpoint:
             "the digest of equality_tol": _digest(model.equality_tol)[:12],
             "the digest of args": _digest(*search.data)[:12],
         }
+        if model.coding is not None:
+            described["the statement"] = model.coding.describe()
         if x0 is not None:
             described[_X0] = _digest(x0)[:12]
         settings = {name: str(value) for name, value in described.items()}
@@ -130,7 +132,7 @@ class Checkpoint:
         }
         text = json.dumps(header | {"sha256": _seal(header, arrays)})
         file = io.BytesIO()
-        np.savez(file, allow_pickle=False, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
         write_atomically(self.path, file.getvalue())
 
     def load(self, shapes: State, first_seed: Any = None) -> State:
@@ -166,6 +168,7 @@ class Checkpoint:
             try:
                 with np.load(file, allow_pickle=False) as archive:
                     arrays = dict(archive)
+                arrays.pop("allow_pickle", None)  # jcde 0.1 on NumPy before 2.2 stored this keyword
                 header = json.loads(arrays.pop("header").tobytes())
                 version = header["version"] if header["format"] == FORMAT else None
                 intact = version in (1, VERSION) and header["sha256"] == _seal(header, arrays)

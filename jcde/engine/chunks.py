@@ -93,7 +93,9 @@ def _progress_bar(runs: Runs, shown: bool) -> Iterator[Callable[[State], None]]:
                 np.ravel, (record.best.fun, record.best.violation, record.nfev)
             )
             best = np.lexsort((funs, violations))[0]
-            description = f"f = {funs[best]:.8g}  violation = {violations[best]:.3g}"
+            coding = runs.search.model.coding
+            fun = funs[best] if coding is None else coding.signed(funs[best])
+            description = f"f = {fun:.8g}  violation = {violations[best]:.3g}"
             bar.update(line, completed=nfev.sum(dtype=np.int64), description=description)
 
         yield show

@@ -10,6 +10,7 @@ import numpy as np
 
 from jcde.evaluation.model import Signature
 from jcde.modelling.checks import check_number
+from jcde.modelling.coding import stated_point
 from jcde.modelling.functions import Joint, Separate
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import flat_constraints, flat_objective, flat_outputs
@@ -45,7 +46,8 @@ class PointCall:
             return self._values(x)
         except Exception as error:
             with np.printoptions(precision=17, floatmode="unique"):
-                error.add_note(f"This was raised while evaluating x = {self.layout.unflatten(x)!r}")
+                point = stated_point(self.layout, self.args, x)
+                error.add_note(f"This was raised while evaluating x = {point!r}")
             raise
 
     def _values(self, x: np.ndarray) -> Values:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jcde.backend.tracing import array_module, static_field
+from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
 from jcde.modelling.problem import Problem
 from jcde.points import Points
@@ -37,6 +38,7 @@ class Model(abc.ABC):
             algorithm with `needs_box = False`.
         upper: Likewise.
         equality_tol: One tolerance for each equality.
+        coding: The way back to the user's terms, if they differ. An algorithm's model has none.
     """
 
     lower: Array
@@ -44,6 +46,7 @@ class Model(abc.ABC):
     equality_tol: Array
     layout: Layout = static_field()
     signature: Signature = static_field()
+    coding: Coding | None = dataclasses.field(default=None, kw_only=True)
 
     black_box: ClassVar[bool]
 

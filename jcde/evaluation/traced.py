@@ -165,7 +165,7 @@ class TracedModel(Model):
             program, operands = _read(problem)
         except Exception as error:
             if not _is_untraceable(error):
-                error.add_note(problem.layout.calling_convention(len(problem.args)))
+                error.add_note(problem.calling_convention())
                 raise
             raise TypeError(
                 "JAX cannot trace this problem's functions. Use jax.numpy in place of NumPy or "

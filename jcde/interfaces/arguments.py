@@ -20,6 +20,7 @@ from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Task, history_marks
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
+from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem
 
 MAX_EVALS = 2_000_000_000  # the counters have 32 bits
@@ -41,7 +42,7 @@ def read_search(
         budget = min(algorithm.default_budget(problem.dim), MAX_EVALS)
     else:
         budget = read_count("max_evals", max_evals, MAX_EVALS)
-    target = _read_target(target, problem.dtype)
+    target = _read_target(target, problem.dtype, problem.maximize is True)
     if workers not in (None, 1) and not problem.black_box:
         raise ValueError(
             "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
@@ -50,6 +51,7 @@ def read_search(
     needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
     if needs_box and not is_traced(bounds):
         _check_box(problem, type(algorithm).__name__)
+    coding, problem = problem.coding(), problem.searched()
     host = Host(problem, workers) if problem.black_box else None
     model: Model = TracedModel.of(problem) if host is None else BlackBoxModel.of(problem, host)
     if model.signature.objectives > 1 and not several_objectives:
@@ -60,6 +62,7 @@ def read_search(
     searched = _invalid_unless_boxed(model) if needs_box and is_traced(bounds) else model
     task = Task(searched, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
     data = list(filter(is_array, jax.tree.leaves(problem.args)))
+    model = dataclasses.replace(model, coding=coding)
     return Search(algorithm, _without_tangents(task), model, host, data)
 
 
@@ -90,7 +93,7 @@ def _read_x0(problem: Problem, x0: PyTree) -> Array:
     layout, dtype = problem.layout, problem.dtype
     if x0 is None:
         return np.zeros((0, layout.dim), dtype)  # type: ignore[return-value]
-    points = layout.read_points(x0, "x0").astype(dtype)
+    points = read_points(layout, problem.options, x0, "x0").astype(dtype)
     bounds = problem.lower, problem.upper
     if not is_traced((points, bounds)):
         lower, upper = map(layout.flatten, bounds)
@@ -101,7 +104,8 @@ def _read_x0(problem: Problem, x0: PyTree) -> Array:
                 f"`x0` must lie in the box, but {layout.names()[i]} = {points[point, i]} "
                 f"is outside [{lower[i]}, {upper[i]}]"
             )
-    return _without_tangents(points)
+    coding = problem.coding()
+    return _without_tangents(points if coding is None else coding.encode(points))
 
 
 def read_algorithm(algorithm: Any) -> Algorithm:
@@ -121,14 +125,14 @@ def read_algorithm(algorithm: Any) -> Algorithm:
     return algorithm
 
 
-def _read_target(target: Any, dtype: np.dtype) -> Array:
+def _read_target(target: Any, dtype: np.dtype, maximize: bool) -> Array:
     if target is None:
-        target = -np.inf
+        target = np.inf if maximize else -np.inf
     if not (isinstance(target, numbers.Real) or getattr(target, "shape", None) == ()):
         raise TypeError(f"`target` must be a number, got {target!r}")
     if not is_traced(target) and np.isnan(target):
         raise ValueError("`target` must be a number, got NaN")
-    return array_module(target).asarray(target, dtype)
+    return array_module(target).asarray(-target if maximize else target, dtype)
 
 
 def _without_tangents(tree: PyTree) -> PyTree:

@@ -15,8 +15,9 @@ from jcde.evaluation.calls import Values
 from jcde.evaluation.host import check_same_outputs
 from jcde.evaluation.model import Signature
 from jcde.interfaces.solve import solve
+from jcde.modelling.coding import stated_point
 from jcde.modelling.outputs import flat_outputs
-from jcde.modelling.problem import Problem
+from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
 
 
@@ -39,11 +40,13 @@ class AskTell:
 
     def __init__(
         self,
-        lower: PyTree,
-        upper: PyTree,
+        lower: PyTree = UNSET,
+        upper: PyTree = UNSET,
         key: Any = 0,
         algorithm: Algorithm | None = None,
         *,
+        variables: PyTree = None,
+        maximize: bool = False,
         integer: PyTree = None,
         equality_tol: Any = None,
         max_evals: int | None = None,
@@ -51,7 +54,14 @@ class AskTell:
         x0: PyTree = None,
     ) -> None:
         self._problem = problem = Problem.from_model(
-            _never_called, lower, upper, integer=integer, equality_tol=equality_tol, black_box=True
+            _never_called,
+            lower,
+            upper,
+            variables=variables,
+            maximize=maximize,
+            integer=integer,
+            equality_tol=equality_tol,
+            black_box=True,
         )
         self._dtype = problem.dtype
         self._signature: Signature | None = None
@@ -99,8 +109,9 @@ class AskTell:
         return isinstance(self._wait(), Result)
 
     def ask(self) -> list[PyTree]:
-        """The points to evaluate next, each shaped like the bounds. Asking again repeats them."""
-        return [self._problem.layout.unflatten(x.copy()) for x in self._pending()]
+        """The points to evaluate next, shaped like the variables. Asking again repeats them."""
+        plain = self._problem.searched()
+        return [stated_point(plain.layout, plain.args, x.copy()) for x in self._pending()]
 
     def tell(
         self,
@@ -127,6 +138,7 @@ class AskTell:
             f, g, h = flat_outputs(entry, self._dtype, np)
             if f.size != 1:
                 raise ValueError(f"`funs` must hold one number a point, got {f.size}")
+            f = 0 - f if self._problem.maximize else f
             signature = Signature(1, g.names, h.names)
             check_same_outputs(self._signature or signature, signature)
             yield Values(np.ravel(f), np.concatenate([g.values, h.values]), signature)

@@ -75,9 +75,13 @@ def pareto_front(
     funs = np.column_stack([members.fun, members.other_funs])
     feasible = np.flatnonzero(members.violation == 0)
     kept = feasible[non_dominated(funs[feasible])]
-    model = search.model
+    model, coding = search.model, search.model.coding
+    if coding is not None:
+        funs = coding.signed(funs)
+        kept = kept[np.argsort(funs[kept, 0], kind="stable")]
+    x = jax.device_get(model.layout.unflatten(model.rounded(members.x[kept])))
     return ParetoFront(
-        x=jax.device_get(model.layout.unflatten(model.rounded(members.x[kept]))),
+        x=x if coding is None else coding.decode(x),
         fun=funs[kept],
         inequalities=members.g[kept],
         equalities=members.h[kept],

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jcde.backend.tracing import PyTree, array_module, is_traced
+from jcde.modelling.labels import Labels, as_dict, in_order, labels_of
 from jcde.modelling.layout import Layout, as_arrays, is_scalar, match_structure
 
 USE_X64 = 'call jax.config.update("jax_enable_x64", True) first, and give float64 bounds'
 
 
-def _precision(bounds: PyTree) -> np.dtype:
+def precision(bounds: PyTree) -> np.dtype:
     """The widest float type that the bounds spell out; Python numbers follow JAX's default."""
     spelled = [
         leaf.dtype
         for leaf in jax.tree.leaves(bounds)
         if hasattr(leaf, "dtype")
+        and isinstance(leaf.dtype, np.dtype)  # pandas has dtypes of its own
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         and not getattr(leaf, "weak_type", False)
     ]
@@ -25,13 +27,26 @@ def _precision(bounds: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64)
 
 
-def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
-    """Both bounds as trees of float arrays with one structure, shape and dtype; None is ±∞."""
-    dtype = _precision((lower, upper))
+def read_bounds(
+    lower: PyTree, upper: PyTree, dtype: np.dtype
+) -> tuple[PyTree, PyTree, tuple[Labels, ...]]:
+    """Both bounds as trees of arrays of one structure, shape and dtype, and each leaf's labels."""
+    if isinstance(lower, dict):
+        upper = as_dict(upper)
+    elif labels_of(lower):
+        upper = in_order(upper, labels_of(lower), "upper") if isinstance(upper, dict) else upper
+    given = lower, upper
     lower, upper = as_arrays(lower, "lower", -np.inf), as_arrays(upper, "upper", np.inf)
     if is_scalar(lower):
         lower = match_structure(lower, "lower", upper, "upper")
     upper = match_structure(upper, "upper", lower, "lower")
+    structure: Any = jax.tree.structure(lower)
+    of_lower, of_upper = (_nodes(structure, bound) for bound in given)
+    labels = tuple(labels_of(a) or labels_of(b) for a, b in zip(of_lower, of_upper, strict=True))
+    upper = structure.unflatten(
+        in_order(node, own, "upper") if labels_of(node) else leaf
+        for node, own, leaf in zip(of_upper, labels, jax.tree.leaves(upper), strict=True)
+    )
 
     def spread(bound: Any, other: Any) -> Any:
         if bound.shape and other.shape and bound.shape != other.shape:
@@ -48,7 +63,15 @@ def read_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
             bound = bound.astype(dtype)
         return array_module(bound).broadcast_to(bound, bound.shape or other.shape)
 
-    return jax.tree.map(spread, lower, upper), jax.tree.map(spread, upper, lower)
+    return jax.tree.map(spread, lower, upper), jax.tree.map(spread, upper, lower), labels
+
+
+def _nodes(structure: Any, bound: PyTree) -> list[Any]:
+    """What the user wrote for each leaf. One number stands for them all."""
+    try:
+        return structure.flatten_up_to(bound)
+    except ValueError:
+        return [bound] * structure.num_leaves
 
 
 def check_bounds(layout: Layout, lower: np.ndarray, upper: np.ndarray) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jcde.backend.tracing import Static
+from jcde.modelling.coding import Decoded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +25,14 @@ class _Group:
         if self.keys is not None:
             return dict(zip(self.keys, outputs, strict=True))
         return outputs[0] if len(outputs) == 1 else outputs
+
+    def decoded(self) -> "_Group":
+        functions = tuple(_decoded(function, "constraints") for function in self.functions)
+        return dataclasses.replace(self, functions=functions)
+
+
+def _decoded(function: Static, returns: str) -> Static:
+    return function if function.value is None else Static(Decoded(function, returns))
 
 
 def _group(functions: Any, argument: str) -> _Group:
@@ -60,6 +69,11 @@ class Separate:
             _group(equalities, "equalities"),
         )
 
+    def decoded(self) -> "Separate":
+        """The same functions in the search's terms: see `Decoded`."""
+        constraints = self.inequalities.decoded(), self.equalities.decoded()
+        return Separate(_decoded(self.function, "objective"), *constraints)
+
     def objective(self, *arguments: Any) -> Any:
         return 0.0 if self.function.value is None else self.function.value(*arguments)
 
@@ -75,6 +89,9 @@ class Joint:
     """One model that returns the objective and the constraints together."""
 
     function: Static
+
+    def decoded(self) -> "Joint":
+        return Joint(_decoded(self.function, "all"))
 
     def __call__(self, *arguments: Any) -> tuple[Any, Any, Any]:
         output = self.function.value(*arguments)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
 from typing import Any
@@ -9,9 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jcde.backend.tracing import PyTree, array_module, is_traced
+from jcde.modelling.labels import Labels, as_dict, in_order
 
 MAX_VARIABLES = 100_000
 
@@ -71,16 +72,27 @@ def element_names(prefix: str, shape: tuple[int, ...]) -> tuple[str, ...]:
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each of the user's variables lies in the flat vector that algorithms search."""
+    """Where each of the user's variables lies in the flat vector that algorithms search.
+
+    Attributes:
+        whole: The places of the whole-number variables, the indices of choices among them.
+        choices: The places that hold the index of a Choice's option.
+        categories: Those of the choices whose options have no order.
+        labels: For each leaf, those of its bounds; or nothing, if no leaf has any.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    whole: tuple[int, ...] = ()  # places of the whole-number variables
+    whole: tuple[int, ...] = ()
+    choices: tuple[int, ...] = ()
+    categories: tuple[int, ...] = ()
+    labels: tuple[Labels, ...] = ()
 
     @classmethod
-    def of(cls, bound: PyTree, integer: PyTree) -> "Layout":
+    def of(cls, bound: PyTree, integer: PyTree, labels: tuple[Labels, ...] = ()) -> "Layout":
         leaves, structure = jax.tree.flatten(bound)
-        layout = cls(structure, tuple(leaf.shape for leaf in leaves))
+        shapes = tuple(leaf.shape for leaf in leaves)
+        layout = cls(structure, shapes, labels=labels if any(labels) else ())
         if not 0 < layout.dim <= MAX_VARIABLES:
             raise ValueError(
                 f"the bounds must give 1 to {MAX_VARIABLES:,} variables, got {layout.dim:,}"
@@ -89,16 +101,33 @@ class Layout:
             return layout
         if is_traced(integer):
             raise TypeError("`integer` must be known before tracing: use NumPy or Python booleans")
-        if isinstance(integer, dict) and isinstance(bound, dict):
+        if isinstance(bound, dict) and isinstance(integer := as_dict(integer), dict):
             integer = jax.tree.map(lambda _: False, bound) | integer
+        elif isinstance(integer, dict) and layout.structure.num_nodes == 1 and layout.labels:
+            integer = dict.fromkeys(labels[0][0], False) | integer
+        if layout.labels and (nodes := layout.nodes(integer, "integer")) is not None:
+            integer = layout.structure.unflatten(nodes)
         masks = jax.tree.leaves(
             match_structure(as_arrays(integer, "integer"), "integer", bound, "lower")
         )
-        for mask, shape in zip(masks, layout.shapes, strict=True):
+        return layout.with_whole(masks)
+
+    def with_whole(self, masks: list[Any]) -> "Layout":
+        """The layout with a mask of whole variables, or one boolean, for each leaf."""
+        for mask, shape in zip(masks, self.shapes, strict=True):
             if mask.shape not in ((), shape) or not np.isin(mask, (0, 1)).all():
                 raise ValueError(f"`integer` must be a boolean mask of shape {shape}, got {mask}")
-        flat = np.concatenate([np.ravel(m) for m in map(np.broadcast_to, masks, layout.shapes)])
-        return dataclasses.replace(layout, whole=tuple(np.flatnonzero(flat).tolist()))
+        flat = np.concatenate([np.ravel(m) for m in map(np.broadcast_to, masks, self.shapes)])
+        return dataclasses.replace(self, whole=tuple(np.flatnonzero(flat).tolist()))
+
+    def with_choices(self, ordered: dict[int, bool]) -> "Layout":
+        """The layout in which these leaves are choices, with an order or without."""
+        starts = [0, *itertools.accumulate(map(math.prod, self.shapes))]
+        return dataclasses.replace(
+            self,
+            choices=tuple(starts[leaf] for leaf in ordered),
+            categories=tuple(starts[leaf] for leaf in ordered if not ordered[leaf]),
+        )
 
     @property
     def dim(self) -> int:
@@ -108,13 +137,37 @@ class Layout:
     def integer(self) -> np.ndarray:
         return np.isin(np.arange(self.dim), self.whole)
 
-    def names(self) -> list[str]:
+    @property
+    def choice(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), self.choices)
+
+    @property
+    def unordered(self) -> np.ndarray:
+        return np.isin(np.arange(self.dim), self.categories)
+
+    def leaf_names(self) -> list[str]:
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
-        return [
-            name
-            for (path, _), shape in zip(paths, self.shapes, strict=True)
-            for name in element_names("x" + jax.tree_util.keystr(path), shape)
-        ]
+        return ["x" + jax.tree_util.keystr(path) for path, _ in paths]
+
+    def names(self) -> list[str]:
+        names: list[str] = []
+        for name, shape, labels in itertools.zip_longest(
+            self.leaf_names(), self.shapes, self.labels, fillvalue=()
+        ):
+            axes = [*map(range, shape[: len(shape) - len(labels)]), *labels]
+            names += [f"{name}{list(index) or ''}" for index in itertools.product(*axes)]
+        return names
+
+    def nodes(self, tree: PyTree, argument: str) -> list[Any] | None:
+        """What the tree has in place of each leaf, in the order of the labels; None if it is not
+        shaped like the variables."""
+        is_dict = isinstance(self.structure.unflatten(self.shapes), dict)
+        try:
+            nodes = self.structure.flatten_up_to(as_dict(tree) if is_dict else tree)
+        except (TypeError, ValueError):
+            return None
+        pairs = itertools.zip_longest(nodes, self.labels, fillvalue=())
+        return [in_order(node, labels, argument) for node, labels in pairs]
 
     def calling_convention(self, args: int) -> str:
         """A note for an error in the user's functions."""
@@ -122,11 +175,18 @@ class Layout:
         return (
             f"jcde calls every function as fn(x, *args), with {args} value(s) in `args`. x is one "
             f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{whole}"
+            + " A Choice is replaced by its option."
+            * bool(self.choices)
         )
 
     def flatten(self, tree: PyTree) -> Any:
         xp = array_module(tree)
         return xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+    def flatten_rows(self, tree: PyTree) -> Any:
+        """A tree with one leading axis, as the rows of a matrix."""
+        leaves = jax.tree.leaves(tree)
+        return array_module(tree).hstack([leaf.reshape(len(leaf), -1) for leaf in leaves])
 
     def unflatten(self, flat: Any) -> PyTree:
         """The user's tree; axes before the last one are kept."""
@@ -136,22 +196,3 @@ class Layout:
             leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
             start = stop
         return self.structure.unflatten(leaves)
-
-    def read_points(self, points: PyTree, argument: str) -> Array:
-        """One point, a list of points, or a tree with a leading axis, as the rows of a matrix."""
-        tree = as_arrays(points, argument)
-        leaves, structure = jax.tree.flatten(tree)
-        xp = array_module(tree)
-        if structure == self.structure:
-            if tuple(leaf.shape for leaf in leaves) == self.shapes:
-                return self.flatten(tree)[None]
-            count = leaves[0].shape[:1]
-            wanted = [count + shape for shape in self.shapes]
-            if count > (0,) and [leaf.shape for leaf in leaves] == wanted:
-                return xp.concatenate([leaf.reshape(*count, -1) for leaf in leaves], axis=1)
-        elif type(points) in (list, tuple) and points and not _is_number_list(points):
-            return xp.concatenate([self.read_points(point, argument) for point in points])
-        raise ValueError(
-            f"`{argument}` must be shaped like the bounds, "
-            f"{self.structure.unflatten(self.shapes)}, got {jax.tree.map(np.shape, tree)}"
-        )

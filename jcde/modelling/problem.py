@@ -1,5 +1,6 @@
 """The problem as the user states it."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -9,23 +10,39 @@ import numpy as np
 from jax import Array
 
 from jcde.backend.tracing import PyTree, Static, array_module, is_traced
-from jcde.modelling.bounds import check_bounds, read_bounds
+from jcde.modelling.bounds import check_bounds
 from jcde.modelling.checks import check_number
+from jcde.modelling.coding import Coding, LogRange, read_maximize, split_args, with_options
 from jcde.modelling.functions import Joint, Separate
-from jcde.modelling.layout import Layout
+from jcde.modelling.given_points import read_points
 from jcde.modelling.outputs import flat_outputs
+from jcde.modelling.variables import Variables, from_bounds, from_descriptions
+
+
+class _Unset:
+    """In place of a bound that was not given: None would mean that there is no bound."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
+UNSET: Any = _Unset()
 
 
 class Problem:
-    """Minimise `objective(x, *args)` in a box, subject to g(x) <= 0 and h(x) = 0.
+    """Minimise `objective(x, *args)` within bounds, subject to g(x) <= 0 and h(x) = 0.
 
-    Every function is called on one point, and only on points inside the box. A Problem is a
-    pytree: its functions and sizes are static; its bounds, `args` and tolerance are traced.
+    Every function is called on one point, and only on points within the bounds. A Problem is a
+    pytree: its functions and sizes are static; its numbers and `args` are traced.
 
     Args:
         objective: Returns the number to minimise. None asks for any feasible point.
-        lower: Arrays, lists of numbers, or a pytree of them; `x` has the same structure.
+        lower: Arrays, lists of numbers, or a pytree of them; `x` has the same structure. None, or
+            an infinity, is no bound. The labels of a pandas Series are matched, as a dict's are.
         upper: Likewise. A scalar is broadcast against the other bound. Equal bounds fix a variable.
+        variables: In place of `lower`, `upper` and `integer`: a `Real`, `Integer` or `Choice`, or
+            a pytree of them. `x` has the same structure.
+        maximize: True to maximise. With several objectives, it may be a list with one for each.
         inequalities: A function, or a list or dict of functions, whose values must be <= 0. Each
             returns a scalar, an array, or a tuple, list or dict of them. Dict keys are names.
         equalities: Likewise, for values that must be within `equality_tol` of 0.
@@ -44,7 +61,13 @@ class Problem:
         (2.0, [1.0], [])
     """
 
-    _traced_fields: ClassVar[tuple[str, ...]] = ("lower", "upper", "args", "equality_tol")
+    _traced_fields: ClassVar[tuple[str, ...]] = (
+        "lower",
+        "upper",
+        "args",
+        "equality_tol",
+        "options",
+    )
     _static_fields: ClassVar[tuple[str, ...]] = (
         "functions",
         "layout",
@@ -52,14 +75,18 @@ class Problem:
         "black_box",
         "catch",
         "timeout",
+        "logs",
+        "maximize",
     )
 
     def __init__(
         self,
         objective: Callable | None,
-        lower: PyTree,
-        upper: PyTree,
+        lower: PyTree = UNSET,
+        upper: PyTree = UNSET,
         *,
+        variables: PyTree = None,
+        maximize: Any = False,
         inequalities: Any = None,
         equalities: Any = None,
         args: Any = (),
@@ -71,8 +98,10 @@ class Problem:
         timeout: float | None = None,
     ) -> None:
         self.functions: Separate | Joint = Separate.of(objective, inequalities, equalities)
-        lower, upper = read_bounds(lower, upper)
-        self.layout = Layout.of(lower, integer)
+        lower, upper, self.layout, self.logs, self.options = _read_variables(
+            lower, upper, integer, variables, black_box
+        )
+        self.maximize = read_maximize(maximize)
         if not is_traced((lower, upper)):
             check_bounds(self.layout, *map(self.layout.flatten, (lower, upper)))
         # A lone array or dict is one argument, as in SciPy.
@@ -91,9 +120,11 @@ class Problem:
     def from_model(
         cls,
         model: Callable,
-        lower: PyTree,
-        upper: PyTree,
+        lower: PyTree = UNSET,
+        upper: PyTree = UNSET,
         *,
+        variables: PyTree = None,
+        maximize: Any = False,
         args: Any = (),
         integer: PyTree = None,
         equality_tol: Any = None,
@@ -111,6 +142,8 @@ class Problem:
             None,
             lower,
             upper,
+            variables=variables,
+            maximize=maximize,
             args=args,
             integer=integer,
             equality_tol=equality_tol,
@@ -133,13 +166,37 @@ class Problem:
 
     def evaluate(self, x: PyTree) -> tuple[Array, Array, Array]:
         """f, g and h at one point; g and h are flat, and possibly empty."""
-        rows = self.layout.read_points(x, "x")
+        rows = read_points(self.layout, self.options, x, "x")
         if len(rows) != 1:
             raise ValueError(f"`x` must be one point, got {len(rows)}: use jax.vmap for several")
         xp = np if self.black_box else jnp
         point = self.layout.unflatten(xp.array(rows[0], self.dtype))
+        point = with_options(self.layout, self.options, point)
         f, g, h = flat_outputs(self.functions(point, *self.args), self.dtype, xp)
         return f, g.values, h.values
+
+    def coding(self) -> Coding | None:
+        """The translation to the search's terms, or None if they are the user's own."""
+        if not (self.logs or self.options or self.maximize):
+            return None
+        lower, upper = jax.tree.leaves(self.lower), jax.tree.leaves(self.upper)
+        logs = {leaf: LogRange.of(lower[leaf], upper[leaf]) for leaf in self.logs}
+        return Coding(logs, self.options, self.layout, self.maximize)
+
+    def searched(self) -> Self:
+        """The same problem in the search's terms: minimised, with logarithms and indices for x."""
+        coding = self.coding()
+        if coding is None:
+            return self
+        plain = copy.copy(self)
+        plain.lower, plain.upper = coding.bounds(self.lower, self.upper)
+        plain.functions, plain.args = self.functions.decoded(), (coding, *self.args)
+        plain.logs, plain.options, plain.maximize = (), (), False
+        return plain
+
+    def calling_convention(self) -> str:
+        """A note for an error in the user's functions."""
+        return self.layout.calling_convention(len(split_args(self.args)[1]))
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(name={self.name!r}, dim={self.dim})"
@@ -162,6 +219,20 @@ class Problem:
 
 
 jax.tree_util.register_pytree_node_class(Problem)
+
+
+def _read_variables(
+    lower: PyTree, upper: PyTree, integer: PyTree, variables: PyTree, black_box: bool
+) -> Variables:
+    if variables is None:
+        if lower is UNSET or upper is UNSET:
+            raise TypeError(
+                "a problem needs `variables`, or both `lower` and `upper`, where None is no bound"
+            )
+        return from_bounds(lower, upper, integer)
+    if not all(part is None or part is UNSET for part in (lower, upper, integer)):
+        raise TypeError("`variables` is in place of `lower`, `upper` and `integer`: give only one")
+    return from_descriptions(variables, black_box)
 
 
 def _read_failures(

@@ -23,8 +23,6 @@ def _stack(fun: Array, g: Array, h: Array, objective: bool) -> Array:
     return jnp.concatenate([fun[..., None], g, h] if objective else [g, h], axis=-1)
 
 
-
-
 def _finite_differences(
     ledger: Ledger, point: Points, objective: bool, step: Any
 ) -> tuple[Ledger, Array]:

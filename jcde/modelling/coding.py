@@ -1,0 +1,192 @@
+"""Between the user's terms and the search's, in which f is minimised and x is only numbers.
+
+The search sees the logarithm of a variable with log=True, and the index of a Choice. Everything is
+translated inside the problem's functions, so no algorithm knows of it.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.backend.tracing import PyTree, Static, array_module, static_field
+from jcde.modelling.layout import Layout
+from jcde.modelling.options import Options
+from jcde.modelling.outputs import flat_objective
+
+Maximize = bool | tuple[bool, ...]
+
+
+class LogRange(NamedTuple):
+    """The bounds of a variable with log=True, and their logarithms."""
+
+    lower: Any
+    upper: Any
+    log_lower: Any
+    log_upper: Any
+
+    @classmethod
+    def of(cls, lower: Any, upper: Any) -> "LogRange":
+        xp = array_module((lower, upper))
+        lower, upper = xp.asarray(lower), xp.asarray(upper)
+        # Traced bounds cannot raise, but a NaN gives the status INVALID_BOUNDS.
+        return cls(lower, upper, xp.log(xp.where(lower > 0, lower, np.nan)), xp.log(upper))
+
+
+def _exp_within(log: Any, span: LogRange, xp: Any) -> Any:
+    """exp, but rounding never leaves the bounds, and the ends of the range are met exactly."""
+    with np.errstate(over="ignore"):
+        value = xp.exp(log)
+    lower, upper, log_lower, log_upper = (xp.broadcast_to(end, log.shape) for end in span)
+    value = xp.clip(value, lower, xp.minimum(upper, np.finfo(value.dtype).max))
+    return xp.where(log <= log_lower, lower, xp.where(log >= log_upper, upper, value))
+
+
+@jax.custom_jvp
+def _traced_exp(log: Array, span: LogRange) -> Array:
+    return _exp_within(log, span, jnp)
+
+
+@_traced_exp.defjvp
+def _slope_of_exp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value = _traced_exp(*primals)
+    return value, value * tangents[0]  # the slope must not vanish on a bound, as a clip's does
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Coding:
+    """The translation for one problem. Its methods keep any leading axes.
+
+    Attributes:
+        logs: By the number of their leaf in the user's tree.
+    """
+
+    logs: dict[int, LogRange]
+    options: tuple[Options, ...]
+    layout: Layout = static_field()
+    maximize: Maximize = static_field()
+
+    @property
+    def moves_x(self) -> bool:
+        return bool(self.logs or self.options)
+
+    def _with_logs(self, tree: PyTree, change: Callable[[Any, LogRange], Any]) -> PyTree:
+        leaves = self.layout.structure.flatten_up_to(tree)
+        for leaf, span in self.logs.items():
+            leaves[leaf] = change(leaves[leaf], span)
+        return self.layout.structure.unflatten(leaves)
+
+    def bounds(self, lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
+        """The user's bounds, for the search."""
+        return (
+            self._with_logs(lower, lambda _, span: span.log_lower),
+            self._with_logs(upper, lambda _, span: span.log_upper),
+        )
+
+    def encode(self, rows: Any) -> Any:
+        """Flat points in the user's units, for the search."""
+
+        def log(value: Any, span: LogRange) -> Any:
+            xp = array_module((value, span))
+            return xp.clip(xp.log(value), span.log_lower[None], span.log_upper[None])
+
+        return self.layout.flatten_rows(self._with_logs(self.layout.unflatten(rows), log))
+
+    def in_units(self, tree: PyTree) -> PyTree:
+        """The search's tree in the user's units. A Choice is still an index."""
+
+        def exp(log: Any, span: LogRange) -> Any:
+            if array_module((log, span)) is np:
+                return _exp_within(np.asarray(log), span, np)
+            return _traced_exp(log, span)
+
+        return self._with_logs(tree, exp)
+
+    def decode(self, tree: PyTree) -> PyTree:
+        """The search's tree, as the user's functions get it."""
+        return with_options(self.layout, self.options, self.in_units(tree))
+
+    def describe(self) -> str:
+        """Text that is the same in any process, for what the arrays do not show."""
+        choices = [choice.names or choice.plain_objects() for choice in self.options]
+        return f"maximize={self.maximize}, log at {list(self.logs)}, choices {choices}"
+
+    def signed(self, funs: Any) -> Any:
+        """The objectives in the other sense. Several lie along the last axis."""
+        if not isinstance(self.maximize, tuple):
+            return 0 - funs if self.maximize else funs  # unlike -funs, this gives no -0
+        if np.shape(funs)[-1:] != (len(self.maximize),):
+            raise ValueError(
+                f"`maximize` must have one entry for each of the {np.size(funs)} objective(s), "
+                f"got {self.maximize}"
+            )
+        xp = array_module(funs)
+        return xp.where(np.broadcast_to(self.maximize, funs.shape), 0 - funs, funs)
+
+
+def with_options(layout: Layout, options: tuple[Options, ...], tree: PyTree) -> PyTree:
+    """The tree with the option in place of each Choice's index."""
+    leaves = layout.structure.flatten_up_to(tree)
+    for choice in options:
+        leaves[choice.leaf] = choice.at(leaves[choice.leaf])
+    return layout.structure.unflatten(leaves)
+
+
+def split_args(args: tuple) -> tuple[Coding | None, tuple]:
+    """The `args` of a problem in the search's terms, as its coding and the user's own."""
+    return (args[0], args[1:]) if args and isinstance(args[0], Coding) else (None, args)
+
+
+def stated_point(layout: Layout, args: tuple, x: Any) -> PyTree:
+    """A flat point of the search as the user's functions get it, for a message."""
+    coding, tree = split_args(args)[0], layout.unflatten(x)
+    return tree if coding is None else coding.decode(tree)
+
+
+def read_maximize(maximize: Any) -> Maximize:
+    is_several = isinstance(maximize, list | tuple) or getattr(maximize, "ndim", 0) == 1
+    flags = list(maximize) if is_several else [maximize]
+    if not (flags and all(isinstance(flag, bool | np.bool_) for flag in flags)):
+        raise TypeError(
+            f"`maximize` must be True or False, or a list with one for each objective, "
+            f"got {maximize!r}"
+        )
+    return tuple(map(bool, flags)) if len(flags) > 1 else bool(flags[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoded:
+    """One of the user's functions, called in the search's terms as `fn(x, coding, *args)`.
+
+    Attributes:
+        returns: "objective", "constraints", or "all" for a model that returns (f, g, h).
+    """
+
+    function: Static
+    returns: str
+
+    def __call__(self, x: PyTree, coding: Coding, *args: Any) -> Any:
+        output = self.function.value(coding.decode(x), *args)
+        if self.returns == "constraints" or coding.maximize is False:
+            return output
+        like = jax.tree.leaves(x)[0]
+        if self.returns == "objective":
+            return _minimised(output, coding, like)
+        if isinstance(output, tuple | list) and len(output) == 3:
+            return _minimised(output[0], coding, like), *output[1:]
+        return output
+
+
+def _minimised(output: Any, coding: Coding, like: Any) -> Any:
+    """A black box's ways to fail, None and a lone NaN, are left for its caller to read."""
+    parts = jax.tree.leaves(output, is_leaf=lambda node: node is None)
+    if any(part is None for part in parts):
+        return output
+    xp = array_module(like)
+    funs = flat_objective(output, like.dtype, xp)
+    return funs if xp is np and np.isnan(funs).all() else coding.signed(funs)
