@@ -1,6 +1,7 @@
 """SciPy's ways to give a box, a seed, a first population and a callback."""
 
 import inspect
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -35,7 +36,27 @@ class Box(NamedTuple):
         return np.where(self.integer, whole, x)
 
 
-def read_box(bounds: Any, integrality: Any) -> Box:
+def plain_number(value: Any) -> Any:
+    """A Python number for one that is held in an array, and an int for one that is whole."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    is_whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
+    return int(value) if is_whole else value
+
+
+def read_real(name: str, value: Any) -> float:
+    if not isinstance(plain_number(value), numbers.Real):
+        raise TypeError(f"`{name}` must be a number, got {value!r}")
+    return float(value)
+
+
+def tolerance(fun: float, tol: float, atol: float) -> float:
+    """The change of f that counts as none. An infinite `tol` adds nothing at f = 0."""
+    return atol + (tol * abs(float(fun)) if fun else 0)
+
+
+def read_box(bounds: Any, integrality: Any, any_order: bool) -> Box:
+    """With `any_order`, a min may be above its max, as it may in SciPy if there is no polish."""
     pairs = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
     try:
         lower, upper = np.array(pairs, float, ndmin=2).T
@@ -43,6 +64,9 @@ def read_box(bounds: Any, integrality: Any) -> Box:
         raise ValueError(
             f"`bounds` must be a Bounds, or a (min, max) pair for each variable, got {bounds!r}"
         ) from error
+    if any_order:
+        lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
+    integrality = integrality if np.any(integrality) else False
     if np.shape(integrality) not in ((), (1,), lower.shape):
         raise ValueError(
             f"`integrality` must have one entry for each of the {len(lower)} variables, "
@@ -60,7 +84,9 @@ def read_random(rng: Any, seed: Any) -> Random:
         raise TypeError("`seed` is the old name of `rng`: pass only one of them")
     if isinstance(source := seed if rng is None else rng, Random):
         return source
-    if rng is not None:
+    if source is np.random:
+        seed = None
+    elif rng is not None:
         return np.random.default_rng(rng)
     # Without either, SciPy follows np.random.seed.
     return np.random.RandomState(draw_seed(np.random) if seed is None else seed)
@@ -85,8 +111,8 @@ def first_points(box: Box, init: Any, popsize: Any, x0: Any, random: Random) -> 
             )
         points = np.clip(points, *box.span)
     if x0 is not None:
-        known = np.atleast_1d(np.asarray(x0, float))
-        if known.shape != (dim,) or not np.all((box.lower <= known) & (known <= box.upper)):
+        known = np.ravel(np.asarray(x0, float))
+        if len(known) not in (1, dim) or not np.all((box.lower <= known) & (known <= box.upper)):
             raise ValueError(f"`x0` must be {dim} number(s) within the bounds, got {x0!r}")
         points[0] = known
     return points

@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Generator, Iterator
 
-import jax
 import numpy as np
 
 from jcde.algorithms.auto import Auto
 from jcde.interfaces.ask_tell import AskTell
-from jcde.scipy.arguments import FEWEST_MEMBERS, Random, draw_seed
+from jcde.scipy.arguments import FEWEST_MEMBERS, Random, draw_seed, tolerance
 from jcde.scipy.evaluation import Evaluator, Sample
 
 
@@ -27,16 +26,15 @@ def _rounds(
 ) -> Iterator[tuple[Sample, bool]]:
     """The best points so far after every `size` evaluations, and whether Auto has converged."""
     box, constraints = evaluate.box, evaluate.constraints
-    with jax.enable_x64(True):
-        search = AskTell(
-            box.lower,
-            box.upper,
-            draw_seed(random),
-            _CappedAuto(budget=max(budget, FEWEST_MEMBERS + 1)),
-            integer=box.integer,
-            equality_tol=constraints.equality_tol,
-            x0=box.rounded(population.x[:FEWEST_MEMBERS]),
-        )
+    search = AskTell(
+        box.lower,
+        box.upper,
+        draw_seed(random),
+        _CappedAuto(budget=max(budget, FEWEST_MEMBERS + 1)),
+        integer=box.integer,
+        equality_tol=constraints.equality_tol,
+        x0=box.rounded(population.x[:FEWEST_MEMBERS]),
+    )
     spent, worst = 0, population.fun.max(initial=0, where=population.fun < np.inf)
     while not search.done:
         asked, parts = np.array(search.ask()), []
@@ -66,7 +64,7 @@ def iterations(
     for latest, converged in _rounds(evaluate, population, random, maxiter * size, size):
         fun, violation = marked.fun[0], marked.violation[0]
         if violation == 0 and fun < np.inf:
-            improved = latest.fun[0] < fun - atol - tol * abs(fun)
+            improved = latest.fun[0] < fun - tolerance(fun, tol, atol)
         else:
             improved = latest.violation[0] < (1 - min(tol, 0.5)) * violation or violation == 0
         marked, idle = (latest, 0) if improved else (marked, idle + 1)

@@ -1,15 +1,24 @@
 """`differential_evolution`: SciPy's arguments in, SciPy's result out."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from jcde.modelling.checks import check_choice, check_number
 from jcde.scipy import automatic
-from jcde.scipy.arguments import first_points, read_box, read_callback, read_random
+from jcde.scipy.arguments import (
+    first_points,
+    plain_number,
+    read_box,
+    read_callback,
+    read_random,
+    read_real,
+)
 from jcde.scipy.classic import Classic
 from jcde.scipy.constraints import Constraints
 from jcde.scipy.evaluation import Evaluator, Objective, Sample, open_workers
@@ -21,6 +30,18 @@ _STOPPED = "callback function requested stop early"
 _IN_PROGRESS = "in progress"
 
 
+def _in_float64(function: Callable) -> Callable:
+    """SciPy's functions work in float64, so those that use jax.numpy must do so too."""
+
+    @functools.wraps(function)
+    def scoped(*arguments: Any, **settings: Any) -> Any:
+        with jax.enable_x64(True):
+            return function(*arguments, **settings)
+
+    return scoped
+
+
+@_in_float64
 def differential_evolution(
     func: Callable,
     bounds: Any,
@@ -62,20 +83,22 @@ def differential_evolution(
     """
     if not callable(func):
         raise TypeError(f"`func` must be a function, got {func!r}")
-    maxiter = 1000 if maxiter is None else maxiter
+    maxiter = 1000 if maxiter is None else plain_number(maxiter)
     check_number("maxiter", maxiter, 0, whole=True)
-    check_number("tol", tol, -np.inf)  # a negative one is never met, and some rely on that
-    check_number("atol", atol, -np.inf)
+    # Any number will do: a negative tolerance is never met, and some rely on that.
+    tol, atol = read_real("tol", tol), read_real("atol", atol)
     check_number("equality_tol", equality_tol, 0)
-    classic = Classic(strategy, tuple(np.ravel(mutation).tolist()), recombination)
+    classic = Classic(
+        strategy, tuple(np.ravel(mutation).tolist()[:2]), read_real("recombination", recombination)
+    )
     immediate, vectorized = _read_batching(updating, workers, vectorized)
     wants_to_stop, random = read_callback(callback), read_random(rng, seed)
-    box = read_box(bounds, integrality)
-    points = first_points(box, init, popsize, x0, random)
+    box = read_box(bounds, integrality, any_order=not polish)
+    points = first_points(box, init, plain_number(popsize), x0, random)
     limits = Constraints(constraints, box.rounded(points[0]), vectorized, equality_tol)
     objective = Objective(func, () if args is None else tuple(args))
 
-    with open_workers(workers) as spread:
+    with open_workers(plain_number(workers)) as spread:
         evaluate = Evaluator(objective, limits, box, spread)
         population = evaluate(points, infeasible_too=limits.equal.any()).best_first()
         settings = evaluate, population, random, maxiter, tol, atol
@@ -115,7 +138,7 @@ def _read_batching(updating: str, workers: Any, vectorized: bool) -> tuple[bool,
     }
     for setting in filter(overridden.get, overridden):
         warnings.warn(
-            f"differential_evolution: the '{batching}' keyword overrides {setting}", stacklevel=3
+            f"differential_evolution: the '{batching}' keyword overrides {setting}", stacklevel=4
         )
     return not batching and updating == "immediate", batching == "vectorized"
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jcde.modelling.checks import check_choice, check_number
-from jcde.scipy.arguments import Random
+from jcde.modelling.checks import check_choice
+from jcde.scipy.arguments import Random, tolerance
 from jcde.scipy.evaluation import Evaluator, Sample
 
 # The mutant, from F, the parent, the best member, and distinct other members r.
@@ -42,7 +42,6 @@ class Classic:
             raise ValueError(
                 f"`mutation` must be one or two numbers in [0, 2), got {self.mutation}"
             )
-        check_number("recombination", self.recombination, 0, 1)
 
     def trial(self, member: Any, x: np.ndarray, scale: float, random: Random) -> np.ndarray:
         size, dim = x.shape
@@ -114,4 +113,5 @@ def _convergence(population: Sample, grain: np.ndarray, tol: float, atol: float)
         return 0
     # Where f tends to 0 its relative spread never shrinks, but the members still come together.
     spread = np.std(population.fun) * np.any(np.ptp(population.x, axis=0) > grain)
-    return (atol + tol * abs(np.mean(population.fun))) / spread if spread else np.finfo(float).max
+    allowed = tolerance(float(np.mean(population.fun)), tol, atol)
+    return allowed / float(spread) if spread else np.finfo(float).max

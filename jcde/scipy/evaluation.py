@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
+import cloudpickle
+import jax
 import numpy as np
 
 from jcde.modelling.checks import check_number
@@ -42,7 +44,11 @@ class Objective:
     args: tuple
 
     def __call__(self, x: np.ndarray) -> Any:
-        return self.func(x, *self.args)
+        with jax.enable_x64(True):  # a worker, thread or process, lacks the caller's scope
+            return self.func(x, *self.args)
+
+    def __reduce__(self) -> tuple[Callable, tuple[bytes]]:
+        return _unpack, (cloudpickle.dumps((self.func, self.args)),)
 
     def if_defined(self, x: np.ndarray) -> Any:
         """SciPy's evolution calls `func` only at feasible points, so elsewhere it may fail."""
@@ -52,6 +58,11 @@ class Objective:
         except Exception:
             value = None
         return np.full(x.shape[1:], np.inf) if value is None or np.iscomplexobj(value) else value
+
+
+def _unpack(packed: bytes) -> Objective:
+    with jax.enable_x64(True):  # or the JAX arrays that `func` holds would arrive in float32
+        return Objective(*cloudpickle.loads(packed))
 
 
 @dataclasses.dataclass

@@ -2,9 +2,11 @@
 
 import inspect
 import os
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
@@ -203,6 +205,55 @@ def test_workers_and_vectorized_change_only_how_points_are_evaluated():
     assert os.getpid() not in elsewhere.population_energies
 
 
+@pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
+def test_jax_functions_work_in_float64_on_any_workers(processes, dtype):
+    with jax.enable_x64(True):
+        centre = jnp.array([1 / 3, 1 / 7])
+
+    def solve(workers):
+        return differential_evolution(
+            lambda x: 1 + jnp.square(jnp.asarray(x) - centre).sum(),
+            SQUARE,
+            maxiter=2,
+            updating="deferred",
+            workers=workers,
+            **CLASSIC,
+        )
+
+    alone = solve(1)
+    assert alone.fun == pytest.approx(1 + np.sum((alone.x - [1 / 3, 1 / 7]) ** 2), 1e-14)
+    with ThreadPoolExecutor(2) as threads:
+        workers = 2 if processes else threads.map
+        assert_array_equal(solve(workers).population_energies, alone.population_energies)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"seed": np.random},
+        {"tol": np.inf},
+        {"atol": np.inf, "tol": np.array(0.1)},
+        {"recombination": 1.2},
+        {"recombination": -1},
+        {"mutation": (0.5, 0.9, 1)},
+        {"maxiter": np.array(3), "popsize": np.int8(4)},
+        {"x0": 0.5},
+        {"integrality": [False] * 3},
+        {"bounds": [(2, -2), (-2, 2)]},
+    ],
+)
+def test_what_scipy_accepts_is_accepted(options):
+    options = {"func": bowl, "bounds": SQUARE, "maxiter": 3, "polish": False} | options
+    theirs, ours = (
+        scipy.optimize.differential_evolution(**options),
+        differential_evolution(**options),
+    )
+    assert ours.population.shape == theirs.population.shape
+    assert ours.fun == bowl(ours.x) and np.all(abs(ours.x) <= 2)
+    if np.inf in (options.get("tol"), options.get("atol")):
+        assert ours.nit == theirs.nit == 1
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -217,7 +268,7 @@ def test_workers_and_vectorized_change_only_how_points_are_evaluated():
         ({"strategy": "best3bin"}, ValueError, "`strategy`"),
         ({"strategy": lambda *_, rng: [1]}, RuntimeError, "`strategy`"),
         ({"mutation": (0.5, 2)}, ValueError, "`mutation`"),
-        ({"recombination": 7}, ValueError, "`recombination`"),
+        ({"recombination": "7"}, TypeError, "`recombination`"),
         ({"updating": "later"}, ValueError, "`updating`"),
         ({"maxiter": -1}, ValueError, "`maxiter`"),
         ({"workers": 0, "updating": "deferred"}, ValueError, "`workers`"),
