@@ -157,6 +157,7 @@ def _case(problem: Problem, runs: int | None, max_evals: int | None) -> Case:
         runs=runs or rules.runs,
         checkpoints=tuple(sorted(checkpoints)),
         cumulative=rules.cumulative,
+        maximize=problem.maximize is True,
     )
 
 

@@ -43,7 +43,14 @@ class Settings:
 
     @functools.cached_property
     def checksum(self) -> str:
-        return _checksum(dataclasses.asdict(self))
+        return _checksum(self.as_json())
+
+    def as_json(self) -> dict[str, Any]:
+        settings = dataclasses.asdict(self)
+        for case in settings["cases"]:
+            if not case["maximize"]:
+                del case["maximize"]  # as the first release wrote it, whose checksums must hold
+        return settings
 
     def differences(self, new: "Settings") -> Iterator[str]:
         def compare(was: dict, now: dict, owner: str = "") -> Iterator[str]:
@@ -164,7 +171,7 @@ def open_folder(path: Path, settings: Settings, command: str) -> Iterator[Folder
                 f"{path} holds results but no campaign.json: restore that, or use another folder."
             )
         else:
-            content = {"settings": dataclasses.asdict(settings), "command": command}
+            content = {"settings": settings.as_json(), "command": command}
             header = {"format": FORMAT, "version": VERSION, "checksum": _checksum(content)}
             write(path / "campaign.json", json.dumps(header | content, indent=1).encode())
         yield Folder(path, settings)

@@ -20,6 +20,7 @@ class Case:
         official: Whether it is a suite's problem with the organisers' data.
         checkpoints: The evaluation counts at which the suite's tables are taken.
         cumulative: As in `jcde.problems.Suite`.
+        maximize: Whether a greater f is better.
     """
 
     problem: str
@@ -31,6 +32,12 @@ class Case:
     runs: int
     checkpoints: tuple[int, ...]
     cumulative: bool
+    maximize: bool = False
+
+    @property
+    def sign(self) -> int:
+        """The factor that makes a lesser f the better one."""
+        return -1 if self.maximize else 1
 
     @property
     def name(self) -> str:
@@ -39,8 +46,8 @@ class Case:
 
     @property
     def target(self) -> float | None:
-        """A run succeeds at its first feasible point with f at most this."""
-        return None if self.best_known is None else self.best_known + SUCCESS_TOLERANCE
+        """A run succeeds at its first feasible point with f this good or better."""
+        return None if self.best_known is None else self.best_known + self.sign * SUCCESS_TOLERANCE
 
     def __str__(self) -> str:
         return f"{self.problem} ({self.dim}D)"
@@ -60,7 +67,7 @@ class Outcome:
         history: Of the best point at each mark: `fun`; `violation`, as in the Result;
             `mean_violation`, the suites' v; `violated`, the number of violated constraints;
             and `c1`, `c2`, `c3`.
-        x: The best point of each run, flat.
+        x: The best point of each run, flat. A Choice is its number, or else its option's index.
         seconds: The time for all the runs together, compiling included.
         machine: The versions and the machine that made them.
     """

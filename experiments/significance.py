@@ -48,7 +48,7 @@ def rank_rows(keys: Any) -> np.ndarray:
 
 
 def _keys(outcome: Outcome) -> np.ndarray:
-    keys, case = order_keys(outcome.at()), outcome.case
+    keys, case = order_keys(outcome.at(), outcome.case.sign), outcome.case
     if case.best_known is not None and case.suite not in (None, "engineering"):
         solved = (keys[:, 0] == 0) & (abs(keys[:, -1] - case.best_known) <= NEGLIGIBLE_ERROR)
         keys[solved, -1] = case.best_known

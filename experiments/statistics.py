@@ -52,16 +52,16 @@ class Success(NamedTuple):
     performance: float
 
 
-def order_keys(values: dict[str, np.ndarray]) -> np.ndarray:
-    """Rows that sort as runs rank: feasible ones by f, then the others by v; NaN comes last."""
+def order_keys(values: dict[str, np.ndarray], sign: int = 1) -> np.ndarray:
+    """Rows that sort as runs rank: feasible ones by sign·f, then others by v; NaN comes last."""
     finite = np.isfinite(values["fun"]) & np.isfinite(values["violation"])
-    keys = np.stack([~values["feasible"], values["mean_violation"], values["fun"]], axis=-1)
+    keys = np.stack([~values["feasible"], values["mean_violation"], sign * values["fun"]], axis=-1)
     return np.where(finite[:, None], keys, np.inf)
 
 
 def run_order(outcome: Outcome, nfev: int | None = None) -> np.ndarray:
     """The runs from best to worst, after `nfev` evaluations or at the end."""
-    return np.lexsort(order_keys(outcome.at(nfev)).T[::-1])
+    return np.lexsort(order_keys(outcome.at(nfev), outcome.case.sign).T[::-1])
 
 
 def _places(count: int) -> list[int]:

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jcde.modelling.checks import check_number
+from jcde.modelling.options import option_text
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 
@@ -27,6 +28,8 @@ except ImportError as error:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _SMALLEST = 1e-12
 _MAX_RESOLUTION = 2000
+_WIDEST_SHOWN = 1e6  # times the size of the answer: a wider range would show nothing near it
+_MOST_TICKS = 12
 
 
 def convergence(result: Result, figure: Any = None) -> Any:
@@ -67,6 +70,7 @@ def landscape(
     """For two variables: the contours of f, the feasible region, and each run's answer.
 
     The problem is evaluated on a grid of `resolution` points a side, so take few for a slow one.
+    Of a huge or infinite range, the part around the answers is shown, or else that nearest to 0.
     """
     lower, upper = _box(problem)
     if not has_landscape(problem):
@@ -77,8 +81,11 @@ def landscape(
     check_number("resolution", resolution, 2, _MAX_RESOLUTION, whole=True)
     figure = figure or Figure(figsize=(5.6, 4.9), layout="constrained")
     axes = figure.subplots()
-    grid = np.meshgrid(*np.linspace(lower, upper, resolution).T)
-    fun, g, h = _on_grid(problem, np.stack(grid, axis=-1))
+    answers = None if result is None else _answers(result)
+    lower, upper = _window(problem, answers)
+    searched = np.stack(np.meshgrid(*np.linspace(lower, upper, resolution).T), axis=-1)
+    grid = np.moveaxis(_shown(problem, searched), -1, 0)
+    fun, g, h = _on_grid(problem, searched)
     _contours(axes, grid, fun)
 
     legend: dict[str, Any] = {}
@@ -94,18 +101,14 @@ def landscape(
     for values in np.moveaxis(h, -1, 0):
         _zero_line(axes, grid, values, COLOURS[3])
         legend["$h = 0$"] = Line2D([], [], color=COLOURS[3])
-    if result is not None:
-        count = np.size(result.fun)
-        x = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(result.x)])
+    if answers is not None:
+        x = _shown(problem, answers)
         star = {"marker": "*", "s": 190, "c": COLOURS[1], "edgecolors": "white", "lw": 0.7}
         legend["answer"] = axes.scatter(*x.T, zorder=3, clip_on=False, **star)
     if legend:
         place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3}
         axes.legend(legend.values(), legend.keys(), frameon=False, **place)
-    across, up = problem.layout.names()
-    axes.set_xlabel(across, parse_math=False)
-    axes.set_ylabel(up, parse_math=False)
-    axes.set(xlim=(lower[0], upper[0]), ylim=(lower[1], upper[1]))
+    _label_axes(axes, problem, _shown(problem, np.stack([lower, upper])))
     return figure
 
 
@@ -114,16 +117,65 @@ def has_landscape(problem: Problem) -> bool:
 
 
 def _box(problem: Problem) -> list[np.ndarray]:
-    return [np.asarray(problem.layout.flatten(bound)) for bound in (problem.lower, problem.upper)]
+    """The bounds in the search's terms, with room for the first and the last option of a Choice."""
+    plain, room = problem.searched(), problem.layout.choice / 2
+    return [problem.layout.flatten(plain.lower) - room, problem.layout.flatten(plain.upper) + room]
+
+
+def _answers(result: Result) -> np.ndarray:
+    """Each run's point in the search's terms."""
+    leaves = jax.tree.leaves(result.x if result.coordinates is None else result.coordinates)
+    return np.hstack([np.reshape(leaf, (np.size(result.fun), -1)) for leaf in leaves])
+
+
+def _window(problem: Problem, answers: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    lower, upper = _box(problem)
+    centres = np.nan_to_num(np.clip(0, lower, upper)[None] if answers is None else answers)
+    low, high = centres.min(axis=0), centres.max(axis=0)
+    scale = np.maximum(np.abs(centres).max(axis=0), 1)
+    with np.errstate(over="ignore"):
+        huge = (upper - lower) / scale > _WIDEST_SHOWN
+    return (
+        np.where(huge, np.maximum(lower, low - 2 * scale), lower),
+        np.where(huge, np.minimum(upper, high + 2 * scale), upper),
+    )
+
+
+def _shown(problem: Problem, points: np.ndarray) -> np.ndarray:
+    """The search's points in the user's units. A Choice stays an index."""
+    coding, layout = problem.coding(), problem.layout
+    if coding is None:
+        return points
+    rows = layout.flatten_rows(coding.in_units(layout.unflatten(points.reshape(-1, 2))))
+    return rows.reshape(points.shape)
+
+
+def _label_axes(axes: Any, problem: Problem, corners: np.ndarray) -> None:
+    layout, choices = problem.layout, {choice.leaf: choice for choice in problem.options}
+    leaves = np.repeat(range(len(layout.shapes)), [math.prod(shape) for shape in layout.shapes])
+    for letter, name, leaf, ends in zip("xy", layout.names(), leaves, corners.T, strict=True):
+        axis = getattr(axes, f"{letter}axis")
+        axis.set_label_text(name, parse_math=False)
+        if leaf in problem.logs:
+            axes.set(**{f"{letter}scale": "log"})
+        if leaf in choices:
+            places = np.arange(round(ends[1] + 0.5))
+            places = places[:: math.ceil(len(places) / _MOST_TICKS)]
+            choice = choices[leaf]
+            options = [choice.names[i] if choice.names else choice.at(i) for i in places]
+            axis.set_ticks(places, list(map(option_text, options)), parse_math=False)
+        axes.set(**{f"{letter}lim": ends})
 
 
 def _on_grid(problem: Problem, grid: np.ndarray) -> list[np.ndarray]:
     layout, flat, (lower, upper) = problem.layout, grid.reshape(-1, 2), _box(problem)
     whole = np.clip(flat.round(), np.ceil(lower), np.floor(upper))
     flat = np.where(layout.integer, whole, flat).astype(problem.dtype)
+    plain, sign = problem.searched(), -1 if problem.maximize is True else 1
 
     def evaluate(x: Any) -> tuple:
-        return problem.evaluate(layout.unflatten(x))
+        f, g, h = plain.evaluate(layout.unflatten(x))
+        return sign * f, g, h
 
     if problem.black_box:
         values = [np.stack(part) for part in zip(*map(evaluate, flat), strict=True)]

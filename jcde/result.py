@@ -15,7 +15,7 @@ from jcde.ledger import Ledger, Status
 from jcde.modelling.bounds import USE_X64
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
-from jcde.modelling.options import pick
+from jcde.modelling.options import option_text, pick
 from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
@@ -222,7 +222,7 @@ class Result:
             return list(map(_array_line, layout.names(), layout.flatten(nodes)))
         choices = dict(self.terms.names)
         return [
-            f"  {name:<9} {_option_text(node)}" if leaf in choices else _array_line(name, node)
+            f"  {name:<9} {option_text(node)}" if leaf in choices else _array_line(name, node)
             for leaf, (name, node) in enumerate(zip(layout.leaf_names(), nodes, strict=True))
         ]
 
@@ -248,19 +248,6 @@ def _array_line(name: str, values: Any) -> str:
     return prefix + np.array2string(
         np.asarray(values), 100, prefix=prefix, threshold=_SHOWN_VARIABLES, formatter=style
     )
-
-
-def _option_text(option: Any) -> str:
-    def short(leaf: Any) -> Any:
-        if not isinstance(leaf, Array | np.ndarray | np.generic):
-            return leaf
-        if leaf.shape or leaf.dtype.kind != "f":
-            return leaf.tolist()
-        number = float(f"{float(leaf):.7g}")
-        return int(number) if number.is_integer() and abs(number) < 1e7 else number
-
-    holds_arrays = any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(option))
-    return str(jax.tree.map(short, option) if holds_arrays else option)
 
 
 def in_user_terms(result: Result, model: Model) -> Result:

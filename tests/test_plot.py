@@ -87,3 +87,24 @@ def test_a_landscape_needs_two_free_variables(lower):
 def test_a_pdf_is_repeatable_and_has_no_type_3_font(result):
     first, second = (plot.render(plot.convergence(result), "pdf") for _ in range(2))
     assert first == second and b"/Type3" not in first
+
+
+def test_a_log_axis_and_a_choice():
+    variables = {"k": jcde.Real(1e-3, 10, log=True), "m": jcde.Choice({"$a": 1, "b": 2})}
+    problem = jcde.Problem(
+        lambda x: x["k"] * x["m"],
+        variables=variables,
+        inequalities=lambda x: x["k"] - 0.1,
+        maximize=True,
+    )
+    axes, bar = plot.landscape(problem, resolution=200).axes
+    assert (axes.get_xscale(), axes.get_xlim()) == ("log", (1e-3, 10))
+    assert [text.get_text() for text in axes.get_yticklabels()] == ["$a", "b"]
+    np.testing.assert_allclose(outlines(axes)[0][:, 0], 0.1, 1e-3)
+    np.testing.assert_allclose(bar.get_ylim(), (1e-3, 20))
+
+
+def test_an_infinite_range_is_shown_around_the_answers(result):
+    free = jcde.Problem(lambda x: x.sum(), [None, -1], [None, 1e20])
+    axes = plot.landscape(free, result, resolution=10).axes[0]
+    np.testing.assert_allclose([axes.get_xlim(), axes.get_ylim()], [[-2.7, 1.3], [-1, 1.3]], 0.1)

@@ -58,7 +58,7 @@ class Job:
             marks=np.asarray(past.nfev[0]),
             history={"fun": np.asarray(past.fun), "violation": np.asarray(past.violation)}
             | measures,
-            x=np.hstack([leaf.reshape(case.runs, -1) for leaf in jax.tree.leaves(result.x)]),
+            x=flat_numbers(self.problem, result),
             seconds=time.perf_counter() - began,
             machine=this_machine(),
         )
@@ -87,9 +87,8 @@ class Job:
         """The runs again, with a target: they take the same path, and stop at their success."""
         case = self.case
         nfev = nfev_fd = np.full(case.runs, np.nan)
-        succeeds = result.success & (
-            result.fun <= (-np.inf if case.target is None else case.target)
-        )
+        goal = -np.inf if case.target is None else case.sign * case.target
+        succeeds = result.success & (case.sign * result.fun <= goal)
         if succeeds.any():
             batch = self._batch(case.target)
             # Not `solve`, which would also take the runs that fail to the end of their budget.
@@ -102,6 +101,16 @@ class Job:
             reached = succeeds & (again.status == Status.TARGET_REACHED)
             nfev, nfev_fd = (np.where(reached, n, np.nan) for n in (again.nfev, again.nfev_fd))
         return {"nfev_to_success": nfev, "nfev_fd_to_success": nfev_fd}
+
+
+def flat_numbers(problem: Problem, result: Result) -> np.ndarray:
+    """`Outcome.x`: a row of numbers for each run."""
+    layout = problem.layout
+    leaves = layout.structure.flatten_up_to(result.x)
+    for choice in problem.options:
+        if not choice.ordered:
+            leaves[choice.leaf] = jax.tree.leaves(layout.unflatten(result.coordinates))[choice.leaf]
+    return layout.flatten_rows(leaves)
 
 
 def violation_measures(g: Any, h: Any, tolerance: Any, cumulative: bool) -> dict[str, np.ndarray]:

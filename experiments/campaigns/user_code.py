@@ -2,6 +2,7 @@
 
 import difflib
 import hashlib
+import re
 import sys
 import traceback
 import types
@@ -15,7 +16,7 @@ _PREFIX = "jcde_user_"
 
 
 def names_a_file(text: str) -> bool:
-    return text.endswith(".py") or ".py:" in text
+    return re.search(r"\.py(:|$)", text, re.IGNORECASE) is not None
 
 
 def nearest(given: str, valid: Iterable[str]) -> str:
@@ -32,11 +33,11 @@ def nearest(given: str, valid: Iterable[str]) -> str:
 
 def load(reference: str) -> tuple[str, Any]:
     """The name in `file.py:name`, and the object that it has there."""
-    file, separator, name = reference.rpartition(".py:")
-    if not (separator and name):
+    parts = re.fullmatch(r"(.*\.py):(.+)", reference, re.IGNORECASE | re.DOTALL)
+    if parts is None:
         file = reference.removesuffix(":")
         raise ValueError(f"Say which object in {file} you mean, as in {file}:name.")
-    path = Path(f"{file}.py").expanduser()
+    path, name = Path(parts[1]).expanduser(), parts[2]
     if not path.is_file():
         raise ValueError(f"There is no file {path}.")
     defined = vars(_run(path.resolve()))

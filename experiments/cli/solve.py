@@ -34,7 +34,7 @@ def solve(
     runs: Annotated[int | None, Option(help="So many independent runs.")] = None,
     max_evals: Annotated[int | None, Option(help="The budget of each run.")] = None,
     max_seconds: Annotated[float | None, Option(help="Stop after about this long.")] = None,
-    target: Annotated[float | None, Option(help="Stop at a feasible f at most this.")] = None,
+    target: Annotated[float | None, Option(help="Stop at a feasible f this good.")] = None,
     seed: Seed = 0,
     instance: Instance = None,
     as_json: Annotated[bool, Option("--json", help="Print the result's fields as JSON.")] = False,
@@ -116,6 +116,8 @@ def _fields(result: jcde.Result) -> dict[str, Any]:
     names = [field.name for field in dataclasses.fields(result) if not field.metadata.get("static")]
     status_name = np.vectorize(lambda code: jcde.Status(code).name)(np.asarray(result.status))
     fields = {name: getattr(result, name) for name in names}
+    if fields.pop("coordinates") is not None and result.terms.names:
+        fields["named_x"] = result.named_x
     return _plain(fields | {"status_name": status_name, "message": result.message})
 
 
@@ -123,14 +125,17 @@ def _plain(value: Any) -> Any:
     """The value in JSON's own types. JSON has no NaN or infinity, so these become null."""
     if isinstance(value, jax.Array | np.ndarray | np.generic):
         value = value.tolist()
-    elif hasattr(value, "_asdict"):
+    if hasattr(value, "_asdict"):
         value = value._asdict()
-    elif dataclasses.is_dataclass(value):
-        value = vars(value)
+    elif dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else _plain(jax.tree.leaves(value))
+    if isinstance(value, str | int | None):
+        return value
+    # A black box's option may be any object.
+    return str(value) if jax.tree_util.all_leaves([value]) else _plain(jax.tree.leaves(value))

@@ -37,13 +37,14 @@ class Trials(NamedTuple):
 
 
 def target_of(problem: Problem) -> float:
+    """The f that is a success, in the search's terms."""
     best_known = getattr(problem, "best_known", None)
     if best_known is None:
         raise ValueError(
             f"{problem.name} has no `best_known`, so success on it is not defined. Set that "
             "attribute, or compare final values with `jcde bench`."
         )
-    return best_known + SUCCESS_TOLERANCE
+    return (-best_known if problem.maximize else best_known) + SUCCESS_TOLERANCE
 
 
 def finished(result: Result) -> Result:
@@ -64,6 +65,7 @@ def run_trials(
     solver: Algorithm | Peer, problem: Problem, runs: int, budget: int, seed: int
 ) -> Trials:
     target, began = target_of(problem), time.process_time()
+    problem = problem.searched()  # the peers know only numbers, and only minimise
     if isinstance(solver, Peer):
         meters = [Meter(problem, budget, target) for _ in range(runs)]
         compiled = time.process_time()

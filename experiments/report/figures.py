@@ -69,14 +69,15 @@ def _shortened(text: str) -> str:
 
 
 def _feasible_funs(outcome: Outcome) -> np.ndarray:
-    fun = outcome.history["fun"]
+    """With the sign that makes less better."""
+    fun = outcome.case.sign * outcome.history["fun"]
     return np.where((outcome.history["violation"] == 0) & np.isfinite(fun), fun, np.inf)
 
 
 def _reference(outcomes: Sequence[Outcome]) -> float:
     """The best known f, or else the best that any of these runs found."""
-    known = outcomes[0].case.best_known
-    return min(_feasible_funs(o).min() for o in outcomes) if known is None else known
+    known, sign = outcomes[0].case.best_known, outcomes[0].case.sign
+    return min(_feasible_funs(o).min() for o in outcomes) if known is None else sign * known
 
 
 def _quartiles(values: np.ndarray) -> np.ndarray:
@@ -114,7 +115,8 @@ def _convergence(outcomes: Sequence[Outcome], styles: dict[str, dict]) -> Figure
     funs = [_quartiles(_feasible_funs(outcome)) for outcome in outcomes]
     if any(np.isfinite(median).any() for _, median, _ in funs):
         draw(top, [np.maximum(curve - reference, 0) for curve in funs], True)
-        top.set_ylabel("$f - f^*$" if case.best_known is not None else r"$f - f_\mathrm{best}$")
+        best = "f^*" if case.best_known is not None else r"f_\mathrm{best}"
+        top.set_ylabel(f"${best} - f$" if case.maximize else f"$f - {best}$")
     else:
         draw(top, [_quartiles(outcome.history["fun"]) for outcome in outcomes], False)
         top.set_ylabel("$f$ (infeasible)")

@@ -124,6 +124,21 @@ def pick(objects: tuple, index: Any) -> Any:
     return np.fromiter(objects, object, len(objects))[places]
 
 
+def option_text(option: Any) -> str:
+    """An option for print, with plain, short numbers in place of arrays."""
+
+    def short(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic):
+            return leaf
+        if leaf.shape or leaf.dtype.kind != "f":
+            return leaf.tolist()
+        number = float(f"{float(leaf):.7g}")
+        return int(number) if number.is_integer() and abs(number) < 1e7 else number
+
+    holds_arrays = any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(option))
+    return str(jax.tree.map(short, option) if holds_arrays else option)
+
+
 def _stack(options: Any, dtype: np.dtype) -> PyTree:
     def column(*entries: Any) -> Any:
         if not all(np.asarray(e).dtype.kind in "biuf" for e in entries if not is_traced(e)):

@@ -37,3 +37,13 @@ noisy = jcde.Problem(_noisy, {"a": -3, "b": [2, 2]}, {"a": 3, "b": [5, 5]})
 nowhere = jcde.Problem(lambda x: x.sum() * float("nan"), [0], [1])
 broken = jcde.Problem(_raises, [0], [1])
 several = {"first": disc, "second": noisy}
+stock = jcde.Problem(
+    lambda x: x["rate"] * x["pipe"] - x["metal"]["density"],
+    variables={
+        "rate": jcde.Real(1e-3, 1, log=True),
+        "pipe": jcde.Choice([20, 15]),
+        "metal": jcde.Choice({"steel": {"density": 7.8}, "titanium": {"density": 4.4}}),
+    },
+    maximize=True,
+)
+stock.best_known = 15.6

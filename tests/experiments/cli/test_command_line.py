@@ -1,15 +1,19 @@
 import dataclasses
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from fractions import Fraction
 
+import numpy as np
 import pytest
 
 import jcde
 from jcde.experiments import cli
 from jcde.experiments.cli import lookup
+from jcde.experiments.cli.solve import _plain
 
 SMALL = "--algorithm", "gde", "--max-evals", 3000
 
@@ -44,9 +48,26 @@ def test_json_is_the_result_of_solve(command, models):
     (problem,) = lookup.own_problems(f"{models}:disc")
     result = jcde.solve(problem, 5, jcde.GDE(), max_evals=3000)
     fields = strict_json(ran.out)
-    assert {field.name for field in dataclasses.fields(result)} - set(fields) == {"signature"}
+    assert {field.name for field in dataclasses.fields(result)} - set(fields) == {
+        "signature",
+        "coordinates",
+        "terms",
+    }
     assert (fields["x"], fields["fun"]) == (result.x.tolist(), result.fun)
     assert (fields["feasible"], fields["status_name"]) == (True, "BUDGET_SPENT")
+
+
+def test_choices_and_maximize_in_a_file_named_in_capitals(command, models, tmp_path):
+    file = shutil.copy(models, tmp_path / "MODEL.PY")
+    fields = strict_json(command("solve", f"{file}:stock", *SMALL, "--target", 15, "--json").out)
+    assert fields["status_name"] == "TARGET_REACHED" and 15 <= fields["fun"] <= 15.6
+    assert (fields["x"]["pipe"], fields["x"]["metal"]) == (20, {"density": 4.4})
+    assert fields["named_x"]["metal"] == "titanium"
+    assert "MODEL.PY:name" in command("solve", file).err
+
+
+def test_json_has_text_for_other_objects():
+    assert _plain({"x": np.array([Fraction(1, 3), "a", {"k": 1}])}) == {"x": ["1/3", "a", {"k": 1}]}
 
 
 def test_json_is_alone_on_standard_output(command, models):
