@@ -1,5 +1,6 @@
 import os
 import signal
+import tempfile
 from pathlib import Path
 
 import jax
@@ -21,6 +22,10 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Compiling takes most of the tests' time, so it is cut short, here and in new processes."""
+    if not hasattr(config, "workerinput"):  # the workers of xdist share their parent's folder
+        folder = tempfile.TemporaryDirectory(prefix="jcde-cache-", ignore_cleanup_errors=True)
+        config.add_cleanup(folder.cleanup)
+        os.environ["JCDE_CACHE"] = folder.name
     if config.getoption("optimised"):
         return
     jax.config.update("jax_disable_most_optimizations", True)

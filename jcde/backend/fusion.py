@@ -5,9 +5,11 @@ the arithmetic. A call marked `xla_cpu_small_call` is emitted as one native func
 That emitter lacks sorts, scatters and library calls, so only what it can emit is marked.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -15,6 +17,8 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+
+from jcde.backend.tracing import on_cpu
 
 # The mark is not a promise of XLA's, so it is used only where the tests have passed.
 _SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
@@ -42,6 +46,30 @@ _OTHER_OPERATIONS = frozenset(
     stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
     """.split()
 )
+EMITTED = _REDUCTIONS | _OTHER_OPERATIONS | {"dot_general"}
+
+# Within `unfused`: whether `settle` still does anything.
+_settles_unfused: contextvars.ContextVar[bool | None] = contextvars.ContextVar(
+    "settles", default=None
+)
+
+
+@contextlib.contextmanager
+def unfused(*, settles: bool) -> Iterator[None]:
+    """For tracing a program that calls out, and so cannot be one kernel: it need not be tried.
+
+    Args:
+        settles: False for code that will not be optimised, where `settle` only slows the compiler.
+    """
+    token = _settles_unfused.set(settles)
+    try:
+        yield
+    finally:
+        _settles_unfused.reset(token)
+
+
+def is_unfused() -> bool:
+    return _settles_unfused.get() is not None
 
 
 def _size(variable: Any) -> int:
@@ -64,10 +92,6 @@ def _is_emittable(equation: Any) -> bool:
 
 def _fits(jaxpr: Any) -> bool:
     return not jaxpr.effects and all(map(_is_emittable, jaxpr.eqns))
-
-
-def _on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def _as_kernel(function: Callable) -> Callable:
@@ -98,7 +122,7 @@ def settle(tree: Any) -> Any:
     arrays to keep the inputs of that recomputation alive. It cannot look through a call that it
     may not inline, and inside a kernel such a call is free.
     """
-    if not (_SUPPORTED and _on_cpu()):
+    if not (_SUPPORTED and on_cpu()) or _settles_unfused.get() is False:
         return tree
     leaves, structure = jax.tree.flatten(tree)
     leaves = _identity(leaves)
@@ -115,7 +139,7 @@ def fused(function: Callable) -> Callable:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not _on_cpu():
+        if not on_cpu() or is_unfused():
             return function(*arguments)
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         run: Callable = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
@@ -138,7 +162,7 @@ def each(function: Callable) -> Callable:
         batched = jax.jit(jax.vmap(single))
         if (
             _SUPPORTED
-            and _on_cpu()
+            and on_cpu()
             and not _fits(batched.trace(*batches).jaxpr.jaxpr)
             and _fits(single.trace(*first).jaxpr.jaxpr)
         ):

@@ -31,8 +31,12 @@ def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | int | float | complex)
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def x64_enabled() -> bool:
-    return jax.dtypes.canonicalize_dtype(float) == np.float64
+    return jax.enable_x64.value
 
 
 def static_field() -> Any:

@@ -9,13 +9,15 @@ import dataclasses
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
+from jcde.backend.executables import watched_by
 from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.programs import TO_THE_END, State
+from jcde.engine.progress import progress_bar
 from jcde.engine.runs import Runs
 from jcde.ledger import Status
 from jcde.result import Result
@@ -23,6 +25,8 @@ from jcde.result import Result
 _CHUNK_SECONDS = 0.1
 # A chunk copies the state, so a large state gets longer chunks.
 _SECONDS_PER_STATE_BYTE = 3e-8
+_FASTEST_GROWTH = 8  # of a chunk's generations, since the first ones may be unusually quick
+_TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
 
 
@@ -31,18 +35,21 @@ class _Clock:
 
     def __init__(self, limit: float | None) -> None:
         self.limit = math.inf if limit is None else limit
-        self._deadline: float | None = None
+        self._zero: float | None = None
+
+    def spent(self) -> float:
+        if self._zero is None:
+            self._zero = time.perf_counter()
+        return time.perf_counter() - self._zero
 
     def left(self) -> float:
-        if self._deadline is None:
-            self._deadline = time.monotonic() + self.limit
-        return self._deadline - time.monotonic()
+        return self.limit - self.spent()
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        left = self.left()
+        spent = self.spent()
         yield
-        self._deadline = time.monotonic() + left
+        self._zero = time.perf_counter() - spent
 
 
 class _Saver:
@@ -70,37 +77,6 @@ class _Saver:
         self.unsaved, self.due = None, ended + max(_SAVE_SECONDS, 20 * (ended - began))
 
 
-@contextlib.contextmanager
-def _progress_bar(runs: Runs, shown: bool) -> Iterator[Callable[[State], None]]:
-    if not shown:
-        yield lambda state: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    text = TextColumn("{task.completed:,.0f} evaluations  {task.description}", markup=False)
-    open_ended = runs.search.task.open_ended
-    with Progress(
-        BarColumn(), text, TimeElapsedColumn(), console=Console(stderr=True), redirect_stdout=False
-    ) as bar:
-        line = bar.add_task(
-            "", total=None if open_ended else runs.search.max_evals * (runs.count or 1)
-        )
-
-        def show(state: State) -> None:
-            record = runs.collect(state.record)
-            funs, violations, nfev = map(
-                np.ravel, (record.best.fun, record.best.violation, record.nfev)
-            )
-            best = np.lexsort((funs, violations))[0]
-            coding = runs.search.model.coding
-            fun = funs[best] if coding is None else coding.signed(funs[best])
-            description = f"f = {fun:.8g}  violation = {violations[best]:.3g}"
-            bar.update(line, completed=nfev.sum(dtype=np.int64), description=description)
-
-        yield show
-
-
 def _is_running(state: State) -> bool:
     return bool(np.any(np.asarray(state.record.status) == Status.RUNNING))
 
@@ -119,23 +95,30 @@ def run_in_chunks(
         state = jax.block_until_ready(new)
         runs.search.raise_if_interrupted()
         saver.offer(state)
-        show(state)
+        bar.show(state)
         return state
 
+    @contextlib.contextmanager
+    def compiling(purpose: str) -> Iterator[None]:
+        with clock.paused(), bar.waiting_for(purpose):
+            yield
+
     try:
-        with _progress_bar(runs, progress) as show:
+        with progress_bar(runs, progress) as bar, watched_by(compiling):
             resumed = checkpoint is not None and checkpoint.path.exists()
             current = keep(runs.load(checkpoint) if checkpoint and resumed else runs.start())
-            if max_seconds is not None:
+            if max_seconds is not None and not runs.is_watched:
                 with clock.paused():
                     jax.block_until_ready(runs.advance(current, 0))
             aim = max(_CHUNK_SECONDS, _SECONDS_PER_STATE_BYTE * runs.state_bytes)
             generations = 1
             while _is_running(current) and clock.left() > 0:
-                began = time.perf_counter()
+                began = clock.spent()
                 current = keep(runs.advance(current, generations))
-                growth = min(aim, clock.left()) / (time.perf_counter() - began)
-                generations = int(np.clip(generations * min(growth, 8), 1, TO_THE_END))
+                growth = min(aim, clock.left()) / max(clock.spent() - began, _TICK)
+                generations = int(
+                    np.clip(generations * min(growth, _FASTEST_GROWTH), 1, TO_THE_END)
+                )
     except KeyboardInterrupt:
         if state is None:
             raise

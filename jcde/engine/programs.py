@@ -1,9 +1,9 @@
-"""The three compiled programs of every solve: start a run, advance it, and read its result."""
+"""The programs of every solve: start a run, advance it, and read its result."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,6 +17,8 @@ from jcde.operators.ranking import best_first
 from jcde.points import rows
 from jcde.result import Result
 
+TO_THE_END = np.int32(np.iinfo(np.int32).max)
+
 
 class State(NamedTuple):
     """Everything that one run carries from a generation to the next. It holds only arrays."""
@@ -26,25 +28,28 @@ class State(NamedTuple):
     search: Any  # the algorithm's own state
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def _one_kernel(program: Callable) -> Callable:
+    @functools.wraps(program)
+    def call(algorithm: Algorithm, *arguments: Any) -> Any:
+        return fused(functools.partial(program, algorithm))(*arguments)
+
+    return call
+
+
+@_one_kernel
 def start(algorithm: Algorithm, task: Task, words: Array, x0: Array, run: Array) -> State:
-    @fused
-    def program(task: Task, words: Array, x0: Array, run: Array) -> State:
-        seed, ledger, model = run_seed(words, run), Ledger.open(task), task.model
-        seeds = model.blank(0)
-        if len(x0):
-            inside = jnp.fmin(jnp.fmax(x0, model.lower), model.upper)
-            # Tied to the run, or XLA would call a black box once for all runs that are charged.
-            inside, seed = lax.optimization_barrier((inside, seed))
-            ledger, seeds = ledger.evaluate(inside)
-            seeds = rows(seeds, best_first(seeds)) if len(x0) > 1 else seeds
-        ledger, search = algorithm.init(generation_key(seed, 0), ledger, seeds)
-        return State(seed, ledger.record, search)
-
-    return program(task, words, x0, run)
+    seed, ledger, model = run_seed(words, run), Ledger.open(task), task.model
+    seeds = model.blank(0)
+    if len(x0):
+        inside = jnp.fmin(jnp.fmax(x0, model.lower[None]), model.upper[None])
+        # Tied to the run, or XLA would call a black box once for all runs that are charged.
+        inside, seed = lax.optimization_barrier((inside, seed))
+        ledger, seeds = ledger.evaluate(inside)
+        seeds = rows(seeds, best_first(seeds)) if len(x0) > 1 else seeds
+    ledger, search = algorithm.init(generation_key(seed, 0), ledger, seeds)
+    return State(seed, ledger.record, search)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def blank(algorithm: Algorithm, task: Task) -> State:
     """The state of a run that was stopped before its first evaluation."""
     seed, ledger = jnp.zeros(2, np.uint32), Ledger.open(task).stop(Status.INTERRUPTED)
@@ -52,40 +57,33 @@ def blank(algorithm: Algorithm, task: Task) -> State:
     return State(seed, ledger.record, search)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def advance(algorithm: Algorithm, task: Task, generations: Array, state: State) -> State:
+def generations(
+    step: Callable, task: Task, goes_on: Callable[[State], Array], state: State
+) -> State:
+    """An algorithm's `step`, each time with a new key, for as long as `goes_on`."""
+
+    def generation(state: State) -> State:
+        ledger = Ledger(task, state.record).update(generation=state.record.generation + 1)
+        ledger, search = step(generation_key(state.seed, ledger.generation), ledger, state.search)
+        return State(state.seed, ledger.record, search)
+
+    return lax.while_loop(goes_on, generation, state)
+
+
+@_one_kernel
+def advance(algorithm: Algorithm, task: Task, count: Array, state: State) -> State:
     """Go on for so many generations, or until the run stops."""
+    first = state.record.generation
 
-    @fused
-    def program(task: Task, generations: Array, state: State) -> State:
-        first = state.record.generation
+    def goes_on(state: State) -> Array:
+        return Ledger(task, state.record).running & (state.record.generation - first < count)
 
-        def goes_on(state: State) -> Array:
-            return Ledger(task, state.record).running & (
-                state.record.generation - first < generations
-            )
-
-        def generation(state: State) -> State:
-            ledger = Ledger(task, state.record).update(generation=state.record.generation + 1)
-            key = generation_key(state.seed, ledger.generation)
-            ledger, search = algorithm.step(key, ledger, state.search)
-            return State(state.seed, ledger.record, search)
-
-        return lax.while_loop(goes_on, generation, state)
-
-    return program(task, generations, state)
+    return generations(algorithm.step, task, goes_on, state)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@_one_kernel
 def finish(algorithm: Algorithm, task: Task, state: State) -> Result:
-    @fused
-    def program(task: Task, state: State) -> Result:
-        ledger = Ledger(task, state.record)
-        if hasattr(algorithm, "multipliers"):
-            return Result.of(ledger, algorithm.multipliers(ledger, state.search))
-        return Result.of(ledger, estimate_multipliers(task.model, ledger.best))
-
-    return program(task, state)
-
-
-TO_THE_END = np.int32(np.iinfo(np.int32).max)
+    ledger = Ledger(task, state.record)
+    if hasattr(algorithm, "multipliers"):
+        return Result.of(ledger, algorithm.multipliers(ledger, state.search))
+    return Result.of(ledger, estimate_multipliers(task.model, ledger.best))

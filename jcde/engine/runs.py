@@ -1,5 +1,6 @@
 """Many runs of one search as one program, spread over all devices."""
 
+import dataclasses
 import functools
 import math
 import os
@@ -16,7 +17,9 @@ from jcde.backend.tracing import in_transformation
 from jcde.engine import programs
 from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.programs import State
-from jcde.engine.search import Search
+from jcde.engine.search import Search, jitted
+from jcde.evaluation.remote import RemoteModel
+from jcde.ledger import Record
 from jcde.points import rows
 from jcde.result import Result, in_user_terms
 
@@ -24,18 +27,22 @@ from jcde.result import Result, in_user_terms
 _STATE_COPIES = 3
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _over_runs(program: Callable, mesh: Mesh | None, algorithm: Any, *arguments: Any) -> Any:
-    """The program for each row of its last argument."""
+@dataclasses.dataclass(frozen=True)
+class _OverRuns:
+    """A program for each row of its last argument."""
 
-    def batch(shared: tuple, own: Any) -> Any:
-        return jax.vmap(functools.partial(program, algorithm, *shared))(own)
+    program: Callable
+    mesh: Mesh | None
 
-    if mesh is not None:
-        split = PartitionSpec("runs")
-        specs = PartitionSpec(), split
-        batch = jax.shard_map(batch, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return batch(arguments[:-1], arguments[-1])
+    def __call__(self, algorithm: Any, *arguments: Any) -> Any:
+        def batch(shared: tuple, own: Any) -> Any:
+            return jax.vmap(functools.partial(self.program, algorithm, *shared))(own)
+
+        if self.mesh is not None:
+            split = PartitionSpec("runs")
+            specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+            batch = jax.shard_map(batch, mesh=self.mesh, check_vma=False, **specs)  # type: ignore[call-overload]
+        return batch(arguments[:-1], arguments[-1])
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -59,14 +66,23 @@ class Runs:
         self._check_memory()
 
     @functools.cached_property
-    def _one_state(self) -> State:
-        arguments = self.words, self.known, np.uint32(0)
-        return self.search.call(programs.start.eval_shape, *arguments)
+    def shapes(self) -> State:
+        """Those of one run's state."""
+        task = self.search.task
+        if isinstance(task.model, RemoteModel) and not self.traced:
+            task = dataclasses.replace(task, model=task.model.through(np.int32(0)))
+        arguments = task, self.words, self.known, np.uint32(0)
+        return jitted.eval_shape(programs.start, self.search.algorithm, *arguments)
 
     @property
     def state_bytes(self) -> int:
-        sizes = (leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._one_state))
+        sizes = (leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.shapes))
         return sum(sizes) * (self.count or 1)
+
+    @property
+    def is_watched(self) -> bool:
+        """Whether `watched_by` sees the compiling of its programs."""
+        return self.mesh is None and self.search.runs_here(self.words, self.known)
 
     def _check_memory(self) -> None:
         needed, available = _STATE_COPIES * self.state_bytes, _memory()
@@ -79,7 +95,7 @@ class Runs:
 
     def _call(self, program: Callable, *arguments: Any) -> Any:
         if self.count is not None:
-            program = functools.partial(_over_runs, program, self.mesh)
+            program = _OverRuns(program, self.mesh)
         return self.search.call(program, *arguments)
 
     def _numbers(self) -> np.ndarray:
@@ -98,18 +114,26 @@ class Runs:
     def result(self, state: State) -> Result:
         return in_user_terms(self.collect(self._call(programs.finish, state)), self.search.model)
 
+    def record(self, state: State) -> Record:
+        """Each run's counts and best values. Its best point may still be padded."""
+        return self.collect(state.record)
+
     def collect(self, tree: Any) -> Any:
         """Per-run arrays without the padding, and readable here."""
         return tree if self.mesh is None else _gather(self.mesh, self.count, tree)
+
+    def adopt(self, state: State) -> State:
+        """The reverse of `collect`: a user's or a stored state, as this driver holds it."""
+        return state if self.mesh is None else rows(state, self._numbers())
 
     def checkpoint(self, path: str | os.PathLike) -> Checkpoint:
         return Checkpoint.of(path, self.search, self.count, self.known)
 
     def load(self, checkpoint: Checkpoint) -> State:
         axis = () if self.count is None else (self.count,)
-        shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self._one_state)
+        shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self.shapes)
         state = checkpoint.load(shapes, jax.jit(run_seed)(self.words, np.uint32(0)))
-        return state if self.mesh is None else rows(state, self._numbers())
+        return self.adopt(state)
 
 
 def _memory() -> float:

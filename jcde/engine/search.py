@@ -1,18 +1,32 @@
 """A search that is ready to run. The engine knows a problem in no other form."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any
 
+import jax
+import numpy as np
+
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.tracing import in_transformation
-from jcde.evaluation.black_box import BlackBoxModel
+from jcde.backend.callbacks import Desk, serve
+from jcde.backend.executables import executable
+from jcde.backend.machine_code import from_bare, to_bare
+from jcde.backend.tracing import in_transformation, on_cpu
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
+from jcde.evaluation.remote import RemoteModel
 from jcde.ledger import Task
 
+_PLAIN = bool | int | float | str | None
 
-@dataclasses.dataclass(frozen=True, eq=False)
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def jitted(program: Callable, algorithm: Algorithm, *arguments: Any) -> Any:
+    return program(algorithm, *arguments)
+
+
+@dataclasses.dataclass(eq=False)
 class Search:
     """An algorithm and its task.
 
@@ -20,6 +34,7 @@ class Search:
         model: The task's model, but with the tangents that the derivatives of the answer need.
         host: What evaluates a black box.
         data: The arrays in the user's `args`, by which a checkpoint knows its problem.
+        was_stopped: Whether Ctrl-C came while a program was being answered.
     """
 
     algorithm: Algorithm
@@ -27,26 +42,96 @@ class Search:
     model: Model
     host: Host | None
     data: list[Any]
+    was_stopped: bool = False
 
     @property
     def max_evals(self) -> int:
         return int(self.task.marks[-1])
 
+    def runs_here(self, *arguments: Any) -> bool:
+        """Whether a call with these arguments would run at once, on the first CPU alone."""
+        if not on_cpu() or in_transformation((self.task, self.model, arguments)):
+            return False
+        first = jax.local_devices()[0]
+        arrays = [
+            leaf for leaf in jax.tree.leaves((self.task, arguments)) if isinstance(leaf, jax.Array)
+        ]
+        placed = (
+            jax.config.jax_default_device not in (None, first, "cpu")
+            or not jax.sharding.get_abstract_mesh().empty
+        )
+        return not placed and all(array.devices() == {first} for array in arrays)
+
     def call(self, program: Callable, *arguments: Any) -> Any:
         """`program(algorithm, task, *arguments)`, with the host answering for a black box."""
-        model = self.task.model
-        if self.host is None or in_transformation((self.task, arguments)):
-            return program(self.algorithm, self.task, *arguments)
+        if in_transformation((self.task, arguments)):
+            return jitted(program, self.algorithm, self.task, *arguments)
+        run: Callable = functools.partial(jitted, program, self.algorithm)
+        here = self.runs_here(*arguments) and getattr(program, "mesh", None) is None
+        if self.host is None:
+            return (self._compiled(program, self.task, arguments) if here else run)(
+                self.task, *arguments
+            )
+        task, place = _with_ticket(self.task, np.int32(0)), to_bare if here else jax.device_put
+        if here:
+            run = self._compiled(program, task, arguments)
+        task, arguments = place((task, arguments))
+        output = self.serve(lambda task: run(task, *arguments), task, self.host, place)
+        return from_bare(output) if here else output
 
-        def with_ticket(ticket: int) -> Any:
-            assert isinstance(model, BlackBoxModel)
-            task = dataclasses.replace(self.task, model=model.through(ticket))
-            return program(self.algorithm, task, *arguments)
+    def _compiled(self, program: Callable, task: Task, arguments: tuple) -> Callable:
+        parts = _name(program), _name(self.algorithm), task.model.identity
+        is_text = all(isinstance(part, str) for part in parts)
+        return executable(
+            functools.partial(program, self.algorithm),
+            (task, *arguments),
+            purpose="the search" if self.host else "the search with the model in it",
+            identity=" ".join(map(str, parts))
+            if is_text
+            else (parts, jax.tree.structure(arguments)),
+            bare=self.host is not None,
+        ).wait()
 
-        return self.host.run(with_ticket)
+    def serve(
+        self, program: Callable[[Task], Any], task: Task, desk: Desk, place: Callable = to_bare
+    ) -> Any:
+        """`program(task)`, while the desk answers its model. After Ctrl-C it still returns."""
+        output, error = serve(
+            lambda ticket: program(_with_ticket(task, place(ticket))),
+            desk,
+            in_this_thread=self.host is not None,
+        )
+        if error is not None and not isinstance(error, KeyboardInterrupt):
+            raise error
+        self.was_stopped |= error is not None
+        return output
 
     def raise_if_interrupted(self) -> None:
-        """Pass on a Ctrl-C that came while a black box was being evaluated."""
-        if self.host is not None and self.host.interrupted:
-            self.host.interrupted = False
+        """Pass on a Ctrl-C that came while a program was being answered."""
+        if self.was_stopped:
+            self.was_stopped = False
             raise KeyboardInterrupt
+
+
+def _with_ticket(task: Task, ticket: Any) -> Task:
+    assert isinstance(task.model, RemoteModel)
+    return dataclasses.replace(task, model=task.model.through(ticket))
+
+
+def _name(thing: Any) -> Hashable:
+    """Text for jcde's own functions, and its dataclasses with plain settings; else the thing."""
+    if not thing.__module__.startswith("jcde."):
+        return thing
+    if not dataclasses.is_dataclass(thing):
+        return f"{thing.__module__}.{thing.__name__}"
+    values = [getattr(thing, field.name) for field in dataclasses.fields(thing) if field.compare]
+    names = [
+        repr(v) if isinstance(v, _PLAIN) else _name(v) if _is_program(v) else v for v in values
+    ]
+    if not all(isinstance(name, str) for name in names):
+        return thing
+    return f"{type(thing).__name__}({', '.join(map(str, names))})"
+
+
+def _is_program(value: Any) -> bool:
+    return getattr(value, "__module__", None) == "jcde.engine.programs"

@@ -1,32 +1,17 @@
-"""The host's side of a black box: it answers the compiled search's requests for values.
-
-The compiled program runs in a second thread and the caller's thread does the evaluating. So the
-user's code runs where they expect it to, and its exceptions and Ctrl-C arrive as usual.
-"""
+"""The host's side of a black box: it answers the compiled search's requests for values."""
 
 import dataclasses
-import itertools
-import queue
-import threading
 from collections.abc import Callable
-from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 
-from jcde.backend.tracing import is_traced, x64_enabled
+from jcde.backend.tracing import is_traced
 from jcde.evaluation.calls import PointCall, Values, read_workers
 from jcde.evaluation.model import Signature, generic_points, search_box
+from jcde.evaluation.remote import Request
 from jcde.modelling.problem import Problem
-
-# A program finds its host by a traced number, so that one compilation serves every black box.
-_desks: dict[int, Callable[..., np.ndarray]] = {}
-_tickets = itertools.count(1)
-
-
-def ask_host(ticket: int, *request: Any) -> np.ndarray:
-    return _desks[ticket](*request)
 
 
 class Host:
@@ -37,7 +22,6 @@ class Host:
 
     Attributes:
         out_of_time: Asked before each call; True ends the run there.
-        interrupted: Whether Ctrl-C ended the last program early.
     """
 
     def __init__(self, problem: Problem, workers: Any) -> None:
@@ -52,7 +36,6 @@ class Host:
             problem.functions, problem.layout, args, np.asarray(problem.equality_tol)
         )
         self.out_of_time: Callable[[], bool] = lambda: False
-        self.interrupted = False
         self.probe = generic_points(*search_box(problem), problem.layout, 1)
         self.probed = self.call_probe()
         assert self.probed.signature is not None
@@ -64,16 +47,11 @@ class Host:
             (values,) = self._map(self._call, list(self.probe))
         return values
 
-    def blank_answer(self, count: int) -> np.ndarray:
-        """An answer's rows hold the objectives, g, h, and two flags: reached, and has f."""
-        signature = self.signature
-        width = signature.objectives + len(signature.inequalities) + len(signature.equalities)
-        return np.zeros((count, width + 2), self.probe.dtype)
-
-    def answer(
-        self, x: np.ndarray, wanted: np.ndarray, level: float | None, table: np.ndarray
+    def __call__(
+        self, table: np.ndarray, request: int, x: np.ndarray, wanted: np.ndarray, most: Any
     ) -> None:
         """Fill the table's wanted rows in turn, so that an interruption keeps the earlier ones."""
+        level = None if request == Request.OBJECTIVES else float(most)
         places = np.flatnonzero(wanted).tolist()
         if self._unused is not None and places and np.array_equal(x[places[0]], self.probe[0]):
             self._enter(self._unused, table[places.pop(0)])
@@ -99,54 +77,6 @@ class Host:
         if values.constraints is not None:
             entry[expected.objectives : -2] = values.constraints
         entry[-2:] = True, values.funs is not None
-
-    def run(self, program: Callable[[int], Any]) -> Any:
-        """Call `program(ticket)` and answer its requests. After Ctrl-C it still returns."""
-        requests: queue.SimpleQueue = queue.SimpleQueue()
-        replies: queue.SimpleQueue = queue.SimpleQueue()
-        outcome: Future = Future()
-        ticket = next(_tickets) % 2**31
-        errors: list[BaseException] = []
-        x64 = x64_enabled()
-
-        def desk(x: np.ndarray, wanted: np.ndarray, level: float | None) -> np.ndarray:
-            table = self.blank_answer(len(x))
-            if not errors:
-                requests.put((x, wanted, level, table))
-                replies.get()
-            return table
-
-        def work() -> None:
-            try:
-                with jax.enable_x64(x64):  # the caller's setting, which a new thread lacks
-                    outcome.set_result(jax.block_until_ready(program(ticket)))
-            except BaseException as error:
-                outcome.set_exception(error)
-            finally:
-                del _desks[ticket]
-                requests.put(None)
-
-        _desks[ticket] = desk
-        threading.Thread(target=work, daemon=True).start()
-        try:
-            while (request := requests.get()) is not None:
-                self.answer(*request)
-                replies.put(None)
-        except BaseException as error:
-            # With every further request refused, the program ends with what it has.
-            errors.append(error)
-            replies.put(None)
-        output = outcome.result()
-        self.interrupted = bool(errors)
-        if errors and not isinstance(errors[0], KeyboardInterrupt):
-            raise errors[0]
-        return output
-
-    def answer_directly(self, x: np.ndarray, wanted: np.ndarray, level: float | None) -> np.ndarray:
-        """For a program inside the user's own `jit`, where no thread of ours can listen."""
-        table = self.blank_answer(len(x))
-        self.answer(x, wanted, level, table)
-        return table
 
 
 def check_same_outputs(expected: Signature, found: Signature) -> None:

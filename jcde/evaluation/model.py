@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
 import jax
@@ -26,6 +27,10 @@ class Signature:
     objectives: int
     inequalities: tuple[str, ...]
     equalities: tuple[str, ...]
+
+    @property
+    def count(self) -> int:
+        return self.objectives + len(self.inequalities) + len(self.equalities)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +108,23 @@ class Model(abc.ABC):
         return jnp.all(self.upper - self.lower >= self.integer.astype(self.dtype))
 
     @property
+    def outline(self) -> str:
+        """All of the model's static part that an algorithm may use."""
+        layout, counts = (
+            self.layout,
+            (self.signature.objectives, self.n_inequalities, self.n_equalities),
+        )
+        return repr((self.dim, counts, layout.whole, layout.choices, layout.categories))
+
+    @property
+    def identity(self) -> Hashable:
+        """What a program for this model depends on, besides the shapes of its arrays.
+
+        It is text if that is the same in any process.
+        """
+        return jax.tree.structure(self)
+
+    @property
     @abc.abstractmethod
     def differentiable(self) -> bool:
         """Whether JAX can give exact derivatives."""
@@ -124,7 +146,7 @@ class Model(abc.ABC):
 
     def rounded(self, x: Array) -> Array:
         """The point that the user's functions get for the search's x."""
-        return round_whole(x, self.lower, self.upper, self.layout)
+        return round_whole(x, self.lower, self.upper, self.integer) if self.has_whole else x
 
     def excess(self, g: Array, h: Array) -> Array:
         """By how much each constraint is violated: the inequalities, then the equalities."""
@@ -173,11 +195,10 @@ def search_box(problem: Problem) -> tuple[Array, Array]:
     return lower, upper
 
 
-def round_whole(x: Array, lower: Array, upper: Array, layout: Layout) -> Array:
-    if not layout.whole:
-        return x
+def round_whole(x: Array, lower: Array, upper: Array, integer: Any) -> Array:
+    lower, upper, integer = (jnp.broadcast_to(part, x.shape) for part in (lower, upper, integer))
     whole = jnp.clip(jnp.round(x), lower + 0.5, upper - 0.5)
-    return jnp.where(layout.integer, jax.lax.stop_gradient(whole), x)
+    return jnp.where(integer, jax.lax.stop_gradient(whole), x)
 
 
 def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.ndarray:

@@ -1,9 +1,8 @@
-"""Models that JAX can trace. The user's Python runs once; the search works on the trace."""
+"""Models that JAX can trace. The user's Python runs once a solve; the search works on the trace."""
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
 import jax
@@ -13,8 +12,9 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jcde.backend.fusion import each, settle
-from jcde.backend.tracing import Static, is_array, is_traced, static_field, x64_enabled
+from jcde.backend.tracing import Static, is_array, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
+from jcde.evaluation.program import Program
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import flat_outputs
 from jcde.modelling.problem import Problem
@@ -26,38 +26,6 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
-
-
-class _Program:
-    """A traced `(x, operands) -> (funs, g, h)`. Programs compare by identity."""
-
-    def __init__(self, jaxpr: Any, signature: Signature) -> None:
-        self.signature = signature
-        self._shapes = [
-            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-            for v in (*jaxpr.constvars, *jaxpr.invars)
-        ]
-        split = len(jaxpr.constvars)
-
-        def model(x: Array, operands: list[Array]) -> tuple[Array, ...]:
-            return tuple(jax.core.eval_jaxpr(jaxpr, operands[:split], *operands[split:], x))
-
-        self.call = jax.jit(model)
-
-    def _allows(self, transform: Callable) -> bool:
-        try:
-            jax.eval_shape(transform(self.call), self._shapes[-1], self._shapes[:-1])
-        except (ValueError, TypeError, NotImplementedError):
-            return False
-        return True
-
-    @functools.cached_property
-    def forward(self) -> bool:
-        return self._allows(jax.jacfwd)
-
-    @functools.cached_property
-    def reverse(self) -> bool:
-        return self._allows(jax.jacrev)
 
 
 def _check_indices(jaxpr: Any) -> None:
@@ -83,14 +51,9 @@ def _check_indices(jaxpr: Any) -> None:
             _check_indices(inner)
 
 
-class _ClosesOverTracers(Exception):
-    """Carries a trace past the cache, which must not keep another transformation's values."""
-
-
-@functools.lru_cache(maxsize=256)
 def _trace(
-    functions: Callable, layout: Layout, structure: Any, leaves: tuple, dtype: np.dtype, x64: bool
-) -> tuple[_Program, list[Array]]:
+    functions: Callable, layout: Layout, structure: Any, leaves: tuple, dtype: np.dtype
+) -> tuple[Program, Signature, list[Array]]:
     signature = None
 
     def flat(arrays: list[Array], x: Array) -> tuple[Array, Array, Array]:
@@ -107,10 +70,9 @@ def _trace(
     closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
     assert signature is not None
     _check_indices(closed.jaxpr)
-    traced = _Program(closed.jaxpr, signature), list(closed.consts)
-    if is_traced(closed.consts):
-        raise _ClosesOverTracers(traced)
-    return traced
+    # A rule for derivatives may hold another transformation's values, which must not be kept.
+    program = Program.of(closed.jaxpr, functions, keep=not is_traced(closed.consts))
+    return program, signature, list(closed.consts)
 
 
 def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -118,20 +80,16 @@ def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
-def _read(problem: Problem) -> tuple[_Program, list[Array]]:
-    """The problem's program and its operands."""
+def _read(problem: Problem) -> tuple[Program, Signature, list[Array]]:
+    """The problem's program and operands; traced anew, as what it reads may have changed."""
     leaves, structure = jax.tree.flatten(problem.args)
-    x64 = x64_enabled()
 
-    def attempt(is_operand: Callable[[Any], bool]) -> tuple[_Program, list[Array]]:
+    def attempt(is_operand: Callable[[Any], bool]) -> tuple[Program, Signature, list[Array]]:
         described = tuple(_describe(leaf) if is_operand(leaf) else Static(leaf) for leaf in leaves)
-        try:
-            program, constants = _trace(
-                problem.functions, problem.layout, structure, described, problem.dtype, x64
-            )
-        except _ClosesOverTracers as uncached:
-            program, constants = uncached.args[0]
-        return program, constants + list(filter(is_operand, leaves))
+        program, signature, constants = _trace(
+            problem.functions, problem.layout, structure, described, problem.dtype
+        )
+        return program, signature, constants + list(filter(is_operand, leaves))
 
     # A Python int or bool may be a size or a switch, which has to be known while tracing.
     if any(isinstance(leaf, int) for leaf in leaves):
@@ -155,14 +113,14 @@ class TracedModel(Model):
     """`operands` holds all that the functions read but x: closed-over arrays, then `args`."""
 
     operands: list[Array]
-    program: _Program = static_field()
+    program: Program = static_field()
 
     black_box: ClassVar[bool] = False
 
     @classmethod
     def of(cls, problem: Problem) -> "TracedModel":
         try:
-            program, operands = _read(problem)
+            program, signature, operands = _read(problem)
         except Exception as error:
             if not _is_untraceable(error):
                 error.add_note(problem.calling_convention())
@@ -173,11 +131,16 @@ class TracedModel(Model):
                 "place of assignment; or pass black_box=True to Problem, which runs any Python. "
                 f"JAX says: {str(error).splitlines()[0]}"
             ) from error
-        return cls._of(problem, program.signature, operands=operands, program=program)
+        return cls._of(problem, signature, operands=operands, program=program)
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
         """The objectives, g and h at one flat point, uncharged."""
         return self.program.call(self.rounded(x), self.operands)
+
+    @property
+    def identity(self) -> Hashable:
+        program = self.program.identity
+        return f"{self.outline} {program}" if isinstance(program, str) else (self.outline, program)
 
     @property
     def differentiable(self) -> bool:

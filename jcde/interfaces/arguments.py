@@ -13,9 +13,9 @@ from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.tracing import PyTree, array_module, is_array, is_traced
 from jcde.engine.search import Search
-from jcde.evaluation.black_box import BlackBoxModel
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
+from jcde.evaluation.remote import RemoteModel
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Task, history_marks
 from jcde.modelling.bounds import check_box
@@ -53,7 +53,9 @@ def read_search(
         _check_box(problem, type(algorithm).__name__)
     coding, problem = problem.coding(), problem.searched()
     host = Host(problem, workers) if problem.black_box else None
-    model: Model = TracedModel.of(problem) if host is None else BlackBoxModel.of(problem, host)
+    model: Model = (
+        TracedModel.of(problem) if host is None else RemoteModel.of(problem, host.signature, host)
+    )
     if model.signature.objectives > 1 and not several_objectives:
         raise ValueError(
             f"the objective must return one number, got {model.signature.objectives}. Sum them, or "

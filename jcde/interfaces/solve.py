@@ -10,7 +10,7 @@ from jcde.backend.tracing import PyTree
 from jcde.derivatives.rule import with_derivatives
 from jcde.engine.chunks import run_in_chunks
 from jcde.engine.programs import TO_THE_END
-from jcde.engine.runs import Runs
+from jcde.engine.quick import driver
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.modelling.checks import check_number, read_count
 from jcde.modelling.problem import Problem
@@ -61,7 +61,7 @@ def solve(
         check_number("max_seconds", max_seconds, 0)
     count = None if runs is None else read_count("runs", runs, 2**63)
     search = read_search(problem, algorithm, max_evals=max_evals, target=target, workers=workers)
-    batch = Runs(search, key, read_known_points(problem, search, x0), count)
+    batch = driver(search, key, read_known_points(problem, search, x0), count)
     spans_processes = batch.mesh is not None and jax.process_count() > 1
     if not (batch.traced or spans_processes):
         file = None if checkpoint is None else batch.checkpoint(checkpoint)

@@ -1,5 +1,6 @@
 """A solve, one generation at a time."""
 
+import functools
 import os
 from typing import Any
 
@@ -8,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.keys import key_words
-from jcde.backend.tracing import PyTree
+from jcde.backend.tracing import PyTree, in_transformation
 from jcde.derivatives.rule import with_derivatives
 from jcde.engine import programs
 from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.programs import State
+from jcde.engine.quick import driver
+from jcde.engine.runs import Runs
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.ledger import Ledger
 from jcde.modelling.problem import Problem
@@ -51,14 +53,20 @@ class Solver:
 
     def init(self, key: Any = 0, x0: PyTree = None) -> State:
         """Evaluate `x0` and the initial sample."""
-        words, known = key_words(key), read_known_points(self.problem, self._search, x0)
-        state = self._search.call(programs.start, words, known, np.uint32(0))
-        self._search.raise_if_interrupted()
-        return state
+        run = driver(self._search, key, read_known_points(self.problem, self._search, x0), None)
+        return self._checked(run.collect(run.start()))
 
     def step(self, state: State) -> State:
         """One generation. A finished state comes back unchanged."""
-        state = self._search.call(programs.advance, np.int32(1), state)
+        if in_transformation((self.task, state)):
+            return self._search.call(programs.advance, np.int32(1), state)
+        return self._checked(self._run.collect(self._run.advance(self._run.adopt(state), 1)))
+
+    @functools.cached_property
+    def _run(self) -> Runs:
+        return driver(self._search, 0, read_known_points(self.problem, self._search, None), None)
+
+    def _checked(self, state: State) -> State:
         self._search.raise_if_interrupted()
         return state
 
@@ -67,6 +75,8 @@ class Solver:
 
     def result(self, state: State) -> Result:
         """The best point so far."""
+        if not in_transformation((self.task, self.model, state)):
+            return self._run.result(self._run.adopt(state))
         result = in_user_terms(self._search.call(programs.finish, state), self.model)
         return with_derivatives(self.model, result)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Collection
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -64,17 +65,13 @@ class Auto(Settings):
         own = {name: strategy.init(ledger, sampled) for name, strategy in STRATEGIES.items()}
         return ledger, self._with_next_turn(ledger, AutoState(shared, own, jnp.int32(0)))
 
-    def step(self, key: Array, ledger: Ledger, state: AutoState) -> tuple[Ledger, AutoState]:
-        """One turn."""
-        turns = [functools.partial(self._act, name, key) for name in STRATEGIES]
-        ledger, state = lax.switch(state.turn, turns, ledger, state)
-        return ledger, self._with_next_turn(ledger, state)
-
-    def take_turn(
-        self, name: str, key: Array, ledger: Ledger, state: AutoState
+    def step(
+        self, key: Array, ledger: Ledger, state: AutoState, among: Collection[str] = STRATEGIES
     ) -> tuple[Ledger, AutoState]:
-        """`step`, where it is known whose turn it is, so that only that strategy is compiled."""
-        ledger, state = self._act(name, key, ledger, state)
+        """One turn. If it is known to be among some of the strategies, only those are compiled."""
+        turns = [functools.partial(self._act, name, key) for name in among]
+        places = np.array([list(STRATEGIES).index(name) for name in among], np.int32)
+        ledger, state = lax.switch(first_index(state.turn == places), turns, ledger, state)
         return ledger, self._with_next_turn(ledger, state)
 
     def multipliers(self, ledger: Ledger, state: AutoState) -> Array:

@@ -1,0 +1,189 @@
+"""Programs compiled ahead of their call: side by side, and kept in memory and on disk."""
+
+import collections
+import contextlib
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future
+from pathlib import Path
+from typing import Any, Literal
+
+import jax
+
+from jcde.backend import cache, machine_code
+
+Effort = Literal["least", "quick", "full"]
+Watcher = Callable[[str], contextlib.AbstractContextManager]
+
+# XLA's older emitters compile in a third of the time, and LLVM at level 0 saves half of the rest.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    "least": _OLDER_EMITTERS | {"xla_backend_optimization_level": 0},
+    "quick": _OLDER_EMITTERS,
+    "full": {},
+}
+# JAX's settings that change what a function compiles to, or whether it can be traced.
+_SETTINGS = """
+    jax_enable_x64 jax_default_matmul_precision jax_default_prng_impl jax_threefry_partitionable
+    jax_disable_most_optimizations jax_optimization_level jax_exec_time_optimization_effort
+    jax_numpy_dtype_promotion jax_numpy_rank_promotion
+""".split()
+_KEPT = 128  # in memory; many more would use up the process's memory maps
+
+_kept: collections.OrderedDict[Hashable, "Executable"] = collections.OrderedDict()
+_keeping = threading.Lock()
+_watcher: contextvars.ContextVar[Watcher] = contextvars.ContextVar("watcher")
+
+
+@contextlib.contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    """Within this, every wait for a program happens inside `watcher(its purpose)`."""
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+
+
+def _waiting(purpose: str) -> contextlib.AbstractContextManager:
+    return _watcher.get(contextlib.nullcontext)(purpose)
+
+
+class Executable:
+    """A function of pytrees that may still be compiling. `shapes` are those of its output."""
+
+    def __init__(self, purpose: str, shapes: Any) -> None:
+        self.purpose, self.shapes = purpose, shapes
+        self._structure = jax.tree.structure(shapes)
+        self.flat: Future[Callable] = Future()  # from leaves to leaves
+
+    @property
+    def failed(self) -> bool:
+        return self.flat.done() and self.flat.exception() is not None
+
+    def wait(self) -> "Executable":
+        if not self.flat.done():
+            with _waiting(self.purpose):
+                self.flat.result()
+        return self
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._structure.unflatten(self.flat.result()(*jax.tree.leaves(arguments)))
+
+
+def settings() -> str:
+    """Those of JAX's and XLA's settings that a compiled program depends on."""
+    values = jax.config.values
+    return repr([*map(values.get, _SETTINGS), os.environ.get("XLA_FLAGS")])
+
+
+def executable(
+    function: Callable,
+    arguments: tuple,
+    *,
+    purpose: str,
+    identity: Hashable,
+    effort: Effort = "full",
+    bare: bool = False,
+) -> Executable:
+    """The function for arguments of these shapes, on the first CPU. It compiles in the background.
+
+    Args:
+        purpose: What to tell a user who waits for it.
+        identity: All that the function depends on, besides jcde's code and the shapes. Text holds
+            in any process, so that the disk spares the tracing too. With anything else, the disk
+            is searched for the lowered program.
+        bare: For a function that uses `callbacks.call_out`, with a ticket. Its arguments and its
+            output are on `machine_code.bare_device`.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    types = tuple((aval.shape, aval.dtype, aval.weak_type) for aval in map(jax.typeof, leaves))
+    key = identity, types, f"{effort} {bare} {settings()}"
+    with _keeping:
+        found = _kept.get(key)
+        if found is not None and not found.failed:
+            _kept.move_to_end(key)
+            return found
+
+    with _waiting(purpose):
+        portable = isinstance(identity, str)
+        path = cache.entry(repr(key)) if portable else None
+        found = _load(path, purpose)
+        if found is None:
+            lowered, shapes = _lower(function, structure, types, bare)
+            # The text of a program says nothing of the Python behind a callback.
+            if not portable and "callback" not in (text := lowered.as_text()):
+                path = cache.entry(text + key[-1])
+                found = _load(path, purpose, shapes)
+            if found is None:
+                found = Executable(purpose, shapes)
+                job = found, lowered, effort, path, portable, bare
+                # Ctrl-C then ends only the wait. No daemon, as Python must not exit inside XLA.
+                threading.Thread(
+                    target=_compile, args=job, name="jcde compiler", daemon=False
+                ).start()
+    with _keeping:
+        _kept[key] = found
+        while len(_kept) > _KEPT:
+            _kept.popitem(last=False)
+    return found
+
+
+def forget() -> None:
+    """Empty the memory of programs, as a new process has it."""
+    with _keeping:
+        _kept.clear()
+
+
+def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tuple[Any, Any]:
+    """The function from leaves to leaves, and the shapes of its whole output."""
+    trees = []
+
+    def jcde_program(*leaves: Any) -> list[Any]:
+        outputs, tree = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        trees.append(tree)
+        return outputs
+
+    place = jax.sharding.SingleDeviceSharding(machine_code.bare_device()) if bare else None
+    inputs = [
+        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
+        for shape, dtype, weak in types
+    ]
+    lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
+    outputs = [jax.ShapeDtypeStruct(output.shape, output.dtype) for output in lowered.out_info]
+    return lowered, trees[0].unflatten(outputs)
+
+
+def _compile(
+    job: Executable, lowered: Any, effort: Effort, path: Path | None, portable: bool, bare: bool
+) -> None:
+    try:
+        try:
+            compiled = lowered.compile(_OPTIONS[effort])
+        except jax.errors.JaxRuntimeError as error:
+            if not any(name in str(error) for name in _OLDER_EMITTERS):
+                raise
+            known = {name: v for name, v in _OPTIONS[effort].items() if name not in _OLDER_EMITTERS}
+            compiled = lowered.compile(known)
+        job.flat.set_result(machine_code.bare(compiled.runtime_executable()) if bare else compiled)
+    except BaseException as error:
+        job.flat.set_exception(error)
+        return
+    if path is not None:
+        with contextlib.suppress(Exception):  # not every program can be stored
+            cache.write(path, machine_code.pack(compiled, job.shapes if portable else None, bare))
+
+
+def _load(path: Path | None, purpose: str, shapes: Any = None) -> Executable | None:
+    payload = None if path is None else cache.read(path)
+    if payload is None:
+        return None
+    try:
+        flat, stored_shapes = machine_code.unpack(payload)
+    except Exception:  # XLA, JAX and pickle each refuse in their own way; compiling still works
+        return None
+    found = Executable(purpose, stored_shapes if shapes is None else shapes)
+    found.flat.set_result(flat)
+    return found

@@ -1,0 +1,99 @@
+"""The trace of a user's functions. Equal traces are one object, so they share what is compiled."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.backend.fusion import EMITTED
+from jcde.backend.jaxprs import Fingerprint, equations, fingerprint, lift_numbers
+
+# A model made of these has derivatives in both modes, so no trace is spent on finding that out.
+_DIFFERENTIABLE = EMITTED - {
+    *("while", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"),
+    *("nextafter", "optimization_barrier"),
+}
+_KEPT = 256
+_kept: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
+_keeping = threading.Lock()
+
+
+class Program:
+    """`call(x, operands)` gives (funs, g, h). Programs compare by identity.
+
+    The operands are the jaxpr's constants and then its inputs before x. If some of its numbers
+    were lifted, they follow as one vector.
+    """
+
+    def __init__(self, jaxpr: Any, known_as: Fingerprint, lifted: int = 0) -> None:
+        self.jaxpr, self.fingerprint = jaxpr, known_as
+        split = len(jaxpr.constvars) - lifted
+        *self._operands, self._x = (
+            jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
+            for v in (*jaxpr.constvars[:split], *jaxpr.invars)
+        )
+        if lifted:
+            self._operands.append(jax.ShapeDtypeStruct((lifted,), self._x.dtype))
+
+        def model(x: Array, operands: list[Array]) -> tuple[Array, ...]:
+            constants, inputs = operands[:split], operands[split:]
+            if lifted:
+                constants, inputs = [*constants, *jnp.unstack(inputs[-1])], inputs[:-1]
+            return tuple(jax.core.eval_jaxpr(jaxpr, constants, *inputs, x))
+
+        self.call = jax.jit(model)
+
+    @classmethod
+    def of(cls, jaxpr: Any, owner: Hashable, *, lifted: int = 0, keep: bool = True) -> "Program":
+        """The one program for this jaxpr. `owner` is what it is the trace of."""
+        known_as = fingerprint(jaxpr, owner)
+        key = known_as, lifted
+        with _keeping:
+            program = _kept.pop(key, None) or cls(jaxpr, known_as, lifted)
+            if keep or not known_as.foreign:
+                _kept[key] = program
+            if len(_kept) > _KEPT:
+                _kept.popitem(last=False)
+        return program
+
+    @property
+    def identity(self) -> Hashable:
+        """Text if the trace is the same in any process; else the program itself."""
+        return (
+            self if self.fingerprint.foreign else f"{self.fingerprint.digest} {len(self._operands)}"
+        )
+
+    @functools.cached_property
+    def general(self) -> tuple["Program", list[np.ndarray]]:
+        """The same formula for any numbers in it, and the last operands that make it this one."""
+        jaxpr, numbers = lift_numbers(self.jaxpr, self._x.dtype)
+        if not len(numbers):
+            return self, []
+        return Program.of(jaxpr, self.fingerprint.foreign, lifted=len(numbers)), [numbers]
+
+    @functools.cached_property
+    def operations(self) -> collections.Counter[str]:
+        return collections.Counter(equation.primitive.name for equation in equations(self.jaxpr))
+
+    def _allows(self, transform: Callable) -> bool:
+        if self.operations.keys() <= _DIFFERENTIABLE:
+            return True
+        try:
+            jax.eval_shape(transform(self.call), self._x, self._operands)
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        return True
+
+    @functools.cached_property
+    def forward(self) -> bool:
+        return self._allows(jax.jacfwd)
+
+    @functools.cached_property
+    def reverse(self) -> bool:
+        return self._allows(jax.jacrev)
