@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.derivatives import rows
+from jcde.derivatives.rows import Rows, generic, limit_on
 from jcde.derivatives.tableau import Tableau, eliminate
 from jcde.evaluation.traced import TracedModel
 
@@ -56,33 +56,34 @@ class _Iterate(NamedTuple):
 
 
 def _reach(model: TracedModel) -> float:
-    """How far an answer may be from the optimum, as a share of the box."""
+    """How far an answer may be from the optimum, in the units of `Rows`."""
     return 1e-3 if model.dtype == np.float64 else 1e-2
 
 
-def _blur(model: TracedModel, x: Array, newton_steps: Array | int) -> Array:
+def _blur(rows: Rows, x: Array, newton_steps: Array | int) -> Array:
     """The rounding error of x. It grows while Newton's method stalls on the model's own noise."""
-    floor = jnp.minimum(1e-4 * 4 ** jnp.asarray(newton_steps, model.dtype), _ROUNDINGS)
-    return jnp.finfo(model.dtype).eps * (_ROUNDINGS * jnp.abs(x) / rows.units(model) + floor)
+    floor = jnp.minimum(1e-4 * 4 ** jnp.asarray(newton_steps, x.dtype), _ROUNDINGS)
+    return jnp.finfo(x.dtype).eps * (_ROUNDINGS * jnp.abs(x) / rows.unit + floor)
 
 
 def _slack(values: Array, gradients: Array, blur: Array) -> Array:
     return jnp.abs(gradients) @ blur + _ROUNDINGS * jnp.finfo(values.dtype).eps * jnp.abs(values)
 
 
-def _first_iterate(model: TracedModel, x: Array) -> _Iterate:
-    values, gradients = rows.values(model, x, jnp.zeros_like(x)), rows.gradients(model, x)
-    lower, upper = rows.limits(model, x)
-    slack = _slack(values, gradients, _blur(model, x, 0))
+def _first_iterate(rows: Rows, x: Array) -> _Iterate:
+    model = rows.model
+    values, gradients = rows.values(x), rows.gradients(x)
+    lower, upper = rows.limits(x)
+    slack = _slack(values, gradients, _blur(rows, x, 0))
     side = jnp.where(values >= upper - slack, 1, jnp.where(values <= lower + slack, -1, 0))
     # An equality is exact, unless its tolerance is so wide that it is really two inequalities.
-    size = jnp.clip(jnp.abs(x) / rows.units(model), 0.01, 1) * model.continuous
+    size = jnp.clip(jnp.abs(x) / rows.unit, 0.01, 1) * model.continuous
     narrow = (upper - lower) / 2 <= _reach(model) * (jnp.abs(gradients) @ size)
     is_variable = jnp.arange(len(values)) >= len(values) - model.dim
     priority = jnp.where(narrow, _PINNED + is_variable, side != 0).astype(np.int32)
     side = jnp.where(narrow, 0, side).astype(np.int32)
     # On the very tie of a `max`, JAX's averaged slope could pass a kink off as a smooth minimum.
-    nudge = jnp.finfo(x.dtype).eps ** 0.75 * rows.units(model) * rows.generic(model, model.dim)
+    nudge = jnp.finfo(x.dtype).eps ** 0.75 * rows.unit * generic(model, model.dim)
     x = jnp.where(model.continuous, jnp.clip(x + nudge, model.lower, model.upper), x)
     return _Iterate(x, side, priority, np.int32(0), np.int32(2), np.True_)  # type: ignore[arg-type]
 
@@ -103,24 +104,24 @@ def _compliance(free: Array, hessian: Array, bulk: Array, slope: Array) -> tuple
     return axes / jnp.maximum(jnp.abs(curvatures), least) @ axes.T, curvatures.min() > least
 
 
-def _advance(model: TracedModel, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimum]:
+def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimum]:
     """Examine the iterate, and then drop a row, or step as far as the other rows allow."""
-    x, eps, unit = now.x, jnp.finfo(model.dtype).eps, rows.units(model)
-    values, gradients = rows.values(model, x, jnp.zeros_like(x)), rows.gradients(model, x)
-    lower, upper = rows.limits(model, x)
+    model, unit, x, eps = rows.model, rows.unit, now.x, jnp.finfo(now.x.dtype).eps
+    values, gradients = rows.values(x), rows.gradients(x)
+    lower, upper = rows.limits(x)
     pinned, index = now.priority >= _PINNED, jnp.arange(len(values))
     basis, inverse, free = tableau = eliminate(gradients, now.priority)
     multipliers = -gradients[0] @ inverse
-    parts = rows.hessians(model, x, jnp.stack([(index == 0).astype(x.dtype), multipliers]))
+    parts = rows.hessians(x, jnp.stack([(index == 0).astype(x.dtype), multipliers]))
     hessian, bulk = parts.sum(axis=0), jnp.abs(parts).sum(axis=0)
 
-    blur = _blur(model, x, now.newton_steps)
+    blur = _blur(rows, x, now.newton_steps)
     slack = _slack(values, gradients, blur)
     forces = jnp.abs(gradients[0]) + jnp.abs(multipliers) @ jnp.abs(gradients)
     noise = bulk @ blur + _ROUNDINGS * eps * forces
     slope = gradients[0] @ free
     slope = jnp.where(jnp.abs(slope) <= noise @ jnp.abs(free), 0, slope)
-    miss = jnp.where(basis, values - rows.limit_on(now.side, lower, upper), 0)
+    miss = jnp.where(basis, values - limit_on(now.side, lower, upper), 0)
     excess = jnp.maximum(values - upper, lower - values)
     rests = ~slope.any() & jnp.all((jnp.abs(miss) <= slack) & (excess <= slack))
     clear = jnp.abs(multipliers) > noise @ jnp.abs(inverse)
@@ -134,7 +135,7 @@ def _advance(model: TracedModel, answer: Array, now: _Iterate) -> tuple[_Iterate
     move = restore + descend / jnp.maximum(jnp.abs(descend).max() / _reach(model), 1)
     rate = gradients @ move
     side = jnp.where(jnp.where(excess > slack, values > upper, rate > 0), 1, -1)
-    gap = side * (rows.limit_on(side, lower, upper) - values)
+    gap = side * (limit_on(side, lower, upper) - values)
     blocks = ~basis & ~pinned & ~rests & (gap + slack < jnp.maximum(side * rate, 0))
     room = jnp.where(blocks, jnp.where(gap > 0, gap / jnp.abs(rate), 0), 1)
     entering = blocks & (index == jnp.argmin(jnp.where(blocks, room, np.inf)))
@@ -164,24 +165,24 @@ def _advance(model: TracedModel, answer: Array, now: _Iterate) -> tuple[_Iterate
     )
 
 
-def _is_no_worse(model: TracedModel, optimum: Optimum, answer: Array) -> Array:
+def _is_no_worse(rows: Rows, optimum: Optimum, answer: Array) -> Array:
     """False if Newton's method, which reads only slopes, has crossed a jump in f."""
-    before, after = (rows.values(model, x, jnp.zeros_like(x)) for x in (answer, optimum.x))
-    size = jnp.abs(answer) / rows.units(model) + _reach(model)
+    before, after = (rows.values(x) for x in (answer, optimum.x))
+    size = jnp.abs(answer) / rows.unit + _reach(rows.model)
     terms = jnp.abs(before[0]) + (abs(optimum.gradients[0]) + abs(optimum.hessian) @ size) @ size
     # The answer may have gained by using the tolerance of an equality.
     gained = jnp.abs(optimum.multipliers) @ jnp.abs(after - before)
-    return after[0] - before[0] <= 2 * gained + jnp.finfo(model.dtype).eps ** 0.5 * terms
+    return after[0] - before[0] <= 2 * gained + jnp.finfo(answer.dtype).eps ** 0.5 * terms
 
 
-def refine(model: TracedModel, answer: Array) -> Optimum:
+def refine(rows: Rows, answer: Array) -> Optimum:
     """The optimum beside a feasible answer."""
-    advance = jax.jit(lambda now: _advance(model, answer, now))
-    first = _first_iterate(model, answer)
+    advance = jax.jit(lambda now: _advance(rows, answer, now))
+    first = _first_iterate(rows, answer)
     blank = jax.tree.map(jnp.zeros_like, advance.eval_shape(first)[1])
     _, optimum = lax.while_loop(
-        lambda loop: loop[0].going & (loop[0].turn < 40 + 6 * model.dim),
+        lambda loop: loop[0].going & (loop[0].turn < 40 + 6 * len(answer)),
         lambda loop: advance(loop[0]),
         (first, blank),
     )
-    return optimum._replace(regular=optimum.regular & _is_no_worse(model, optimum, answer))
+    return optimum._replace(regular=optimum.regular & _is_no_worse(rows, optimum, answer))

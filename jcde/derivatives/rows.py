@@ -1,20 +1,79 @@
 """The model as one vector of rows with limits: f, then g, then h, then x itself.
 
-Moves are measured in widths of the box, so the gradients of the last rows are the identity.
+Moves are measured in a unit for each variable, so the gradients of the last rows are the identity.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.derivatives.modes import difference_steps, jacobian_at_zero
 from jcde.evaluation.traced import TracedModel
 
+_SIZES_IN_A_UNIT = 10  # where the range is too wide to be the unit, as if it were ±5 |x|
 
-def units(model: TracedModel) -> Array:
-    return jax.lax.stop_gradient(jnp.where(model.continuous, model.upper - model.lower, 1))
+
+class Rows(NamedTuple):
+    """`first` and `second` are the modes that may give such derivatives: see `jacobian_at_zero`."""
+
+    model: TracedModel
+    unit: Array
+    first: list[Callable]
+    second: list[Callable]
+
+    @classmethod
+    def around(cls, model: TracedModel, answer: Array) -> "Rows":
+        """The unit is a variable's range, unless that is so wide that it would blur the answer."""
+        width, size = model.upper - model.lower, jnp.fmax(jnp.abs(answer), 1)
+        too_wide = width / size > float(jnp.finfo(model.dtype).eps) ** (-1 / 3)
+        unit = jnp.where(too_wide, _SIZES_IN_A_UNIT * size, width)
+        unit = jax.lax.stop_gradient(jnp.where(model.continuous, unit, 1))
+        return cls(model, unit, [jax.jacfwd, jax.jacrev], [jax.jacfwd, jax.jacrev])
+
+    def values(self, x: Array, move: Array | None = None) -> Array:
+        """The rows at x plus a move."""
+        move = jnp.zeros_like(x) if move is None else move
+        return jnp.concatenate([*self.model.values(x + self.unit * move), move])
+
+    def room(self, x: Array) -> tuple[Array, Array]:
+        """The least and the most that x may move. Whole variables stay put."""
+        model = self.model
+        down, up = ((bound - x) / self.unit for bound in (model.lower, model.upper))
+        return jnp.where(model.integer, 0, down), jnp.where(model.integer, 0, up)
+
+    def limits(self, x: Array) -> tuple[Array, Array]:
+        """The least and the most that each row may be, seen from x."""
+        model, (down, up) = self.model, self.room(x)
+        unbounded = jnp.full(1 + model.n_inequalities, np.inf, model.dtype)
+        return (
+            jnp.concatenate([-unbounded, -model.equality_tol, down]),
+            jnp.concatenate([unbounded.at[1:].set(0), model.equality_tol, up]),
+        )
+
+    def _steps(self, x: Array) -> Array:
+        least = float(jnp.finfo(x.dtype).eps) ** 0.25  # or at x = 0 rounding would be all there is
+        return difference_steps(jnp.clip(jnp.abs(x) / self.unit, least, 1), *self.room(x))
+
+    def gradients(self, x: Array) -> Array:
+        """The gradient of each row."""
+        return jacobian_at_zero(lambda move: self.values(x, move), self._steps(x), self.first)
+
+    def weighted_gradients(self, x: Array, weights: Array, move: Array | None = None) -> Array:
+        """The gradients, at x plus a move, of the sums of rows that `weights` lists."""
+        start = jnp.zeros_like(x) if move is None else move
+        return jacobian_at_zero(
+            lambda more: weights @ self.values(x, start + more), self._steps(x), self.first
+        )
+
+    def hessians(self, x: Array, weights: Array) -> Array:
+        """The Hessians of the sums of rows that `weights` lists."""
+        return jacobian_at_zero(
+            lambda move: self.weighted_gradients(x, weights, move), self._steps(x), self.second
+        )
 
 
 def generic(model: TracedModel, count: int) -> np.ndarray:
@@ -22,50 +81,6 @@ def generic(model: TracedModel, count: int) -> np.ndarray:
     return (2 + np.sin(np.arange(count))).astype(model.dtype)
 
 
-def values(model: TracedModel, x: Array, move: Array) -> Array:
-    """The rows at x plus a move."""
-    unit = units(model)
-    return jnp.concatenate([*model.values(x + unit * move), move])
-
-
-def limits(model: TracedModel, x: Array) -> tuple[Array, Array]:
-    """The least and the most that each row may be, seen from x. Whole variables stay put."""
-    unbounded = jnp.full(1 + model.n_inequalities, np.inf, model.dtype)
-    down, up = (
-        jnp.where(model.layout.integer, 0, (bound - x) / units(model))
-        for bound in (model.lower, model.upper)
-    )
-    return (
-        jnp.concatenate([-unbounded, -model.equality_tol, down]),
-        jnp.concatenate([unbounded.at[1:].set(0), model.equality_tol, up]),
-    )
-
-
 def limit_on(side: Array, lower: Array, upper: Array) -> Array:
     """The upper limit for a positive side, the lower for a negative one, else the middle."""
     return jnp.where(side > 0, upper, jnp.where(side < 0, lower, (lower + upper) / 2))
-
-
-def jacobian_at_zero(model: TracedModel, function: Callable, size: int) -> Array:
-    """The Jacobian of a function of the model, in the cheaper mode that the model allows."""
-    origin, function = jnp.zeros(size, model.dtype), jax.jit(function)
-    few_inputs = size <= function.eval_shape(origin).size
-    forward = model.program.forward and (few_inputs or not model.program.reverse)
-    return (jax.jacfwd if forward else jax.jacrev)(function)(origin)
-
-
-def gradients(model: TracedModel, x: Array) -> Array:
-    """The gradient of each row."""
-    return jacobian_at_zero(model, lambda move: values(model, x, move), model.dim)
-
-
-def weighted_gradients(model: TracedModel, x: Array, move: Array, weights: Array) -> Array:
-    """The gradients, at x plus a move, of the sums of rows that `weights` lists."""
-    return jacobian_at_zero(model, lambda more: weights @ values(model, x, move + more), model.dim)
-
-
-def hessians(model: TracedModel, x: Array, weights: Array) -> Array:
-    """The Hessians of the sums of rows that `weights` lists."""
-    return jacobian_at_zero(
-        model, lambda move: weighted_gradients(model, x, move, weights), model.dim
-    )

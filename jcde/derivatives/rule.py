@@ -109,9 +109,11 @@ def _jacobians(places: tuple[int, ...], model: TracedModel, answer: Array) -> di
             changed[place] += part.reshape(leaves[place].shape).astype(leaves[place].dtype)
         return jax.tree.unflatten(structure, changed)
 
+    sizes = jnp.concatenate([jnp.abs(leaves[p]).ravel().astype(model.dtype) for p in places])
+    scale = jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1)
     # Accelerators multiply matrices in less than single precision unless told otherwise.
     with jax.default_matmul_precision("highest"):
-        return sensitivities(shifted, int(ends[-1]), model, answer)
+        return sensitivities(shifted, scale, model, answer)
 
 
 @_jacobians.defjvp

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.derivatives import rows
+from jcde.derivatives.modes import difference_steps, jacobian_at_zero
 from jcde.derivatives.optimum import Optimum, refine
+from jcde.derivatives.rows import Rows, generic, limit_on
 from jcde.derivatives.tableau import eliminate
 from jcde.evaluation.traced import TracedModel
 
@@ -22,38 +24,41 @@ def _dependence(model: TracedModel, optimum: Optimum) -> tuple[Array, Array]:
     size = jnp.abs(gradients).max(axis=1)
     negligible = jnp.where(basis, 0, jnp.finfo(size.dtype).eps ** 0.5 * size)
     independent = eliminate(gradients, 2 * basis + touching, negligible[:, None])
-    generic = rows.generic(model, len(size))
-    weights = jnp.where(touching & ~independent.basis, generic / jnp.where(size > 0, size, 1), 0)
+    shares = generic(model, len(size)) / jnp.where(size > 0, size, 1)
+    weights = jnp.where(touching & ~independent.basis, shares, 0)
     return weights, -weights @ gradients @ independent.inverse
 
 
 def sensitivities(
-    shifted: Callable[[Array], TracedModel], size: int, model: TracedModel, answer: Array
+    shifted: Callable[[Array], TracedModel], scale: Array, model: TracedModel, answer: Array
 ) -> dict[str, Array]:
     """The Jacobians of a result's fields, with NaN where there is no derivative.
 
     Args:
-        shifted: The model, with a vector of `size` numbers added to its parameters.
+        shifted: The model, with a vector added to its parameters.
+        scale: The natural size of each entry of that vector.
         model: The model as it is.
         answer: The flat point that the search found, or NaN if it failed.
     """
-    optimum = refine(model, answer)
+    rows = Rows.around(model, answer)
+    optimum = refine(rows, answer)
     x, gradients, hessian = optimum.x, optimum.gradients, optimum.hessian
-    (basis, inverse, free), still = optimum.tableau, jnp.zeros_like(x)
+    basis, inverse, free = optimum.tableau
     dependent, balancing = _dependence(model, optimum)
     weights = jnp.stack([optimum.multipliers.at[0].set(1), dependent, balancing])
 
-    def conditions(shift: Array) -> Array:
-        changed = shifted(shift)
-        limit = rows.limit_on(optimum.side, *rows.limits(changed, x))
-        slopes = rows.weighted_gradients(changed, x, still, weights)
-        return jnp.concatenate([rows.values(changed, x, still), limit, slopes.ravel()])
+    def by_parameters(function: Callable[[Rows], Array], modes: list[Callable]) -> Array:
+        def changed(shift: Array) -> Array:
+            return function(rows._replace(model=shifted(shift)))
 
-    count = len(gradients)
-    direct, limit, tilts = jnp.split(
-        rows.jacobian_at_zero(model, conditions, size), [count, 2 * count]
-    )
-    tilts = tilts.reshape(3, model.dim, size)
+        return jacobian_at_zero(changed, difference_steps(scale), modes)
+
+    # Apart, since a model may allow a mode for its values and not for its slopes.
+    both = jax.jacfwd, jax.jacrev
+    direct = by_parameters(lambda changed: changed.values(x), list(both))
+    limit = by_parameters(lambda changed: limit_on(optimum.side, *changed.limits(x)), list(both))
+    tilts = by_parameters(lambda changed: changed.weighted_gradients(x, weights), list(rows.second))
+    count, size = direct.shape
     push = jnp.where((basis | optimum.touching)[:, None], direct - limit, 0)
     restore = -inverse @ push
     move = restore - free @ (optimum.compliance @ (free.T @ (tilts[0] + hessian @ restore)))
@@ -67,7 +72,7 @@ def sensitivities(
     drifts = jnp.abs(gradients @ move + push) > jnp.abs(gradients) @ error + eps**0.5 * abs(push)
     kinked = (optimum.touching[:, None] & drifts).any(axis=0)
     # Dependent rows must also stay dependent, or it would matter which of them has the multiplier.
-    curvatures = rows.hessians(model, x, weights[1:])
+    curvatures = rows.hessians(x, weights[1:])
     turn = free.T @ (curvatures @ move + tilts[1:]).sum(axis=0)
     allowed = (jnp.abs(curvatures) @ error + eps**0.5 * jnp.abs(tilts[1:])).sum(axis=0)
     kinked |= (jnp.abs(turn) > jnp.abs(free.T) @ allowed).any(axis=0)
@@ -79,7 +84,7 @@ def sensitivities(
     g, h = jnp.split((direct + gradients @ move)[constraints], [model.n_inequalities])
     prices = -inverse.T @ (tilts[0] + hessian @ move)
     return {
-        "x": unless(kinked, rows.units(model)[:, None] * move),
+        "x": unless(kinked, rows.unit[:, None] * move),
         # With unique multipliers the optimal value is smooth even where x has a kink.
         "fun": unless(kinked & dependent.any(), direct[0] + optimum.multipliers @ push),
         "inequalities": unless(kinked, g),
