@@ -1,8 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+WORKERS ?= auto
+PARALLEL := --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
+PYTEST := $(BIN)/pytest $(PARALLEL)
 
-.PHONY: demo test test-all lint docs
+# For test-lowest and test-newest. A Python is a version, which uv finds or downloads, or a path.
+LOWEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.14
+TESTS ?= -m "not exhaustive"
+UV ?= $(BIN)/uv
+
+.PHONY: demo test test-all test-lowest test-newest lint docs
 
 demo: .venv/has-jcde
 	$(BIN)/jcde solve engineering/welded_beam
@@ -12,6 +20,23 @@ test: .venv/has-dev
 
 test-all: .venv/has-dev
 	JCDE_ALL_SCIPY_TESTS=1 $(PYTEST) --optimised
+
+test-lowest: | $(UV)
+	$(call test-in,.venvs/lowest,$(LOWEST_PYTHON),lowest-direct)
+
+test-newest: | $(UV)
+	$(call test-in,.venvs/newest,$(NEWEST_PYTHON),highest)
+
+# A fresh environment ($1) of a Python ($2), with a resolution ($3) of what users install. The
+# tests' own packages come second, and may change none of those versions.
+define test-in
+	$(UV) venv --quiet --clear --python $2 $1
+	$(UV) pip install --quiet --python $1 --resolution $3 --editable ".[plot,cluster]"
+	$(UV) pip freeze --quiet --python $1 --exclude-editable > $1/versions.txt
+	$(UV) pip install --quiet --python $1 --constraint $1/versions.txt --editable ".[test]"
+	$1/bin/python --version && grep -E "^(jax|numpy|scipy)==" $1/versions.txt
+	env -u PYTHONDONTWRITEBYTECODE $1/bin/pytest $(PARALLEL) $(TESTS)
+endef
 
 # mypy cannot follow the package-dir mapping, so it reads an installed copy, from outside.
 lint: .venv/has-dev
@@ -27,6 +52,9 @@ docs: .venv/has-dev
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+$(BIN)/uv: | $(BIN)/pip
+	$(BIN)/pip install --quiet uv
 
 .venv/has-jcde: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable .
