@@ -6,7 +6,7 @@ PYTEST := $(BIN)/pytest $(PARALLEL)
 
 # For test-lowest and test-newest. A Python is a version, which uv finds or downloads, or a path.
 LOWEST_PYTHON ?= 3.11
-NEWEST_PYTHON ?= 3.14
+NEWEST_PYTHON ?= 3.15
 TESTS ?= -m "not exhaustive"
 UV ?= $(BIN)/uv
 

@@ -44,5 +44,16 @@ def test_thousand_instances(run):
     assert np.all((script["excess"] > -0.05) & (script["excess"] <= 1e-9))
 
 
+@pytest.mark.exhaustive
+def test_reaction_fit(run, tmp_path):
+    pytest.importorskip("diffrax")
+    pytest.importorskip("matplotlib")
+    script = run("reaction_fit.py", str(tmp_path / "fit.png"))
+    result = script["result"]
+    assert result.success and (tmp_path / "fit.png").exists()
+    assert_allclose(result.x["rates"], script["TRUTH"]["rates"], 0.2)
+    assert_allclose(script["simulate"](result.x)[1].max(), script["MOST_B"], 1e-6)
+
+
 def test_learning(run):
     assert_allclose(run("learning.py")["prices"], [1.2, 2.6], atol=2e-3)

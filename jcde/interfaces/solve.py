@@ -11,12 +11,14 @@ from jcde.derivatives.rule import with_derivatives
 from jcde.engine.chunks import run_in_chunks
 from jcde.engine.programs import TO_THE_END
 from jcde.engine.quick import driver
+from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.modelling.checks import check_number, read_count
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 
 
+@model_errors_explained()
 def solve(
     problem: Problem,
     key: Any = 0,
@@ -43,7 +45,7 @@ def solve(
         max_evals: The budget of each run, never exceeded. Without it `Auto` stops by itself, and
             a paper's algorithm takes its paper's budget.
         runs: So many independent runs; every field of the result gains a leading axis.
-        target: Stop a run at its first feasible point with f <= target.
+        target: Stop a run at its first feasible point with f <= target, or >= if it maximises.
         x0: One known point or several. The result is never worse than the best of them.
         max_seconds: Stop after about this long, not counting compiling.
         progress: Show a progress bar on standard error.

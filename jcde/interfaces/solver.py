@@ -16,6 +16,7 @@ from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.programs import State
 from jcde.engine.quick import driver
 from jcde.engine.runs import Runs
+from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.ledger import Ledger
 from jcde.modelling.problem import Problem
@@ -51,11 +52,13 @@ class Solver:
         self.algorithm, self.max_evals = search.algorithm, search.max_evals
         self.model, self.task = search.model, search.task
 
+    @model_errors_explained()
     def init(self, key: Any = 0, x0: PyTree = None) -> State:
         """Evaluate `x0` and the initial sample."""
         run = driver(self._search, key, read_known_points(self.problem, self._search, x0), None)
         return self._checked(run.collect(run.start()))
 
+    @model_errors_explained()
     def step(self, state: State) -> State:
         """One generation. A finished state comes back unchanged."""
         if in_transformation((self.task, state)):

@@ -99,7 +99,7 @@ def from_bounds(lower: PyTree, upper: PyTree, integer: PyTree) -> Variables:
 
 def from_descriptions(variables: PyTree, black_box: bool) -> Variables:
     structure: Any
-    paths, structure = jax.tree.flatten_with_path(variables, is_leaf=lambda node: node is None)
+    paths, structure = jax.tree.flatten_with_path(variables)
     named = [("x" + jax.tree_util.keystr(path), variable) for path, variable in paths]
     for name, variable in named:
         if not isinstance(variable, Real | Integer | Choice):
