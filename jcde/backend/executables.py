@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
+import numpy as np
 
 from jcde.backend import cache, machine_code
 
@@ -146,7 +147,7 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         trees.append(tree)
         return outputs
 
-    place = jax.sharding.SingleDeviceSharding(machine_code.bare_device()) if bare else None
+    place = machine_code.to_bare(np.int32(0)).sharding if bare else None
     inputs = [
         jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
         for shape, dtype, weak in types

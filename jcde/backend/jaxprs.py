@@ -106,7 +106,7 @@ class _Reader:
         elif isinstance(value, functools.partial):
             parts = [value.func, *value.args, *value.keywords, *value.keywords.values()]
         elif dataclasses.is_dataclass(value) and type(value).__module__.startswith("jax."):
-            parts = [type(value), *vars(value).values()]
+            parts = [type(value), *(getattr(value, f.name) for f in dataclasses.fields(value))]
         if parts is None or not depth:
             return Static(value)
         return tuple(self._object(part, depth - 1) for part in parts)
