@@ -2,10 +2,11 @@
 
 import math
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from jax import Array
 
 import jcde
@@ -83,10 +84,57 @@ def _solve_large(variables: int, constraints: int) -> list[str]:
     ]
 
 
+def _race_slsqp(variables: int, constraints: int, repeats: int) -> list[list[str]]:
+    """A dense convex quadratic program, with about half of its bounds and constraints active."""
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(variables, variables))
+    hessian = root @ root.T / variables + 0.1 * np.eye(variables)
+    slope = 2 * rng.normal(size=variables)
+    normals, room = rng.normal(size=(constraints, variables)), rng.uniform(0, 1, constraints)
+
+    def objective(x: Any) -> Any:
+        return x @ (hessian @ x / 2 + slope)
+
+    def slsqp() -> Any:
+        return scipy.optimize.minimize(
+            objective,
+            np.zeros(variables),
+            method="SLSQP",
+            jac=lambda x: hessian @ x + slope,
+            bounds=scipy.optimize.Bounds(-1, 1),
+            constraints=scipy.optimize.LinearConstraint(normals, ub=room),
+        )
+
+    problem = jcde.Problem(
+        objective, np.full(variables, -1.0), 1, inequalities=lambda x: normals @ x - room
+    )
+    solvers = {"Auto": lambda: jcde.solve(problem), "SLSQP": slsqp}
+    results = {name: timed(solver)[1] for name, solver in solvers.items()}
+    turns = [{name: timed(solver)[0] for name, solver in solvers.items()} for _ in range(repeats)]
+    statuses = {
+        "Auto": jcde.Status(int(results["Auto"].status)).name,
+        "SLSQP": "success" if results["SLSQP"].success else "failure",
+    }
+    return [
+        [
+            f"quadratic, {variables} × {constraints}, {name}",
+            statuses[name],
+            f"{float(result.fun):.8f}",
+            f"{min(turn[name] for turn in turns):.2f}",
+            "",
+        ]
+        for name, result in results.items()
+    ]
+
+
 def large_table(effort: Effort) -> Table:
-    size = (20, 4) if effort.quick else (500, 100)
+    quartic, quadratic = ((20, 4), (12, 4)) if effort.quick else ((500, 100), (300, 100))
     return Table(
-        "Auto with no options on a large convex problem whose least f is 0, compiling included.",
+        "Auto with no options on a large convex problem whose least f is 0, compiling included. "
+        "Then on a quadratic program, compiling aside, beside SciPy's SLSQP with exact gradients.",
         ["variables × constraints", "status", "f", "seconds", "peak memory, MB"],
-        [in_new_process(_solve_large, *size)],
+        [
+            in_new_process(_solve_large, *quartic),
+            *in_new_process(_race_slsqp, *quadratic, effort.repeats),
+        ],
     )

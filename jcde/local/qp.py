@@ -1,4 +1,4 @@
-"""A small quadratic program, by a dual active-set method after Goldfarb and Idnani (1983).
+"""A quadratic program, by a dual active-set method after Goldfarb and Idnani (1983).
 
 Only matrix-vector products and rank-one updates are used, so that it compiles to one kernel.
 """
@@ -7,6 +7,22 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+
+class Program(NamedTuple):
+    """Minimise |y|²/2 + gradient·y + Σ penalty × (how far rows·y is outside [lower, upper]).
+
+    An infinite penalty makes a hard constraint. A finite one caps the row's multiplier, so that
+    inconsistent rows still have a solution. Each row must have length 1 or 0; it counts as met
+    when it is within `slack` of its limits.
+    """
+
+    gradient: Array
+    rows: Array
+    lower: Array
+    upper: Array
+    penalty: Array
+    slack: Array
 
 
 class Solution(NamedTuple):
@@ -33,15 +49,39 @@ class _Search(NamedTuple):
     steps_left: Array
 
 
-def solve_qp(
-    gradient: Array, rows: Array, lower: Array, upper: Array, penalty: Array, slack: Array
-) -> Solution:
-    """Minimise |y|²/2 + gradient·y + Σ penalty × (how far rows·y is outside [lower, upper]).
+class Review(NamedTuple):
+    """How each row stands at a point.
 
-    An infinite penalty makes a hard constraint. A finite one caps the row's multiplier, so that
-    inconsistent rows still have a solution. Each row must have length 1 or 0; it counts as met
-    when it is within `slack` of its limits.
+    Attributes:
+        upper_side: Which limit it is held at, priced at, or beyond.
+        excess: How far it is beyond that limit.
+        wrong: Positive if it is not held, yet violated below its cap or met with a multiplier.
     """
+
+    upper_side: Array
+    excess: Array
+    wrong: Array
+
+
+def review(
+    program: Program, y: Array, multipliers: Array, active: Array, upper_side: Array
+) -> Review:
+    _, rows, lower, upper, penalty, slack = program
+    values = rows @ y
+    upper_side = jnp.where(active | (multipliers != 0), upper_side, values > upper)
+    excess = jnp.where(upper_side, values - upper, lower - values)
+    size = jnp.where(upper_side, 1, -1).astype(y.dtype) * multipliers
+    wrong = jnp.maximum(jnp.where(size < penalty, excess, 0), jnp.where(size > 0, -excess, 0))
+    rounding = 8 * jnp.finfo(y.dtype).eps * jnp.sqrt(y @ y)
+    return Review(upper_side, excess, jnp.where(active, 0, wrong - slack - rounding))
+
+
+def solve_qp(program: Program, start: Solution | None = None) -> Solution:
+    """The solution, reached by one change of the active set at a time.
+
+    A `start` must be the minimiser on its active rows, with multipliers between 0 and their caps.
+    """
+    gradient, rows, lower, upper, penalty, _ = program
     count = len(rows)
     eps = jnp.finfo(rows.dtype).eps
     index = jnp.arange(count, dtype=jnp.int32)
@@ -50,15 +90,9 @@ def solve_qp(
         (y, multipliers, inverse, active), upper_side, entering, steps_left = search
         # Rounding drifts the active rows off their limits, and their duplicates would then cycle.
         y += jnp.where(active, jnp.where(upper_side, upper, lower) - rows @ y, 0) @ inverse
-        values = rows @ y
-        upper_side = jnp.where(active | (multipliers != 0), upper_side, values > upper)
+        upper_side, excess, wrong = review(program, y, multipliers, active, upper_side)
         side = jnp.where(upper_side, 1, -1).astype(y.dtype)
-        excess = jnp.where(upper_side, values - upper, lower - values)
         size = side * multipliers
-
-        # A row is wrong if it is violated below its cap, or met while it has a multiplier.
-        wrong = jnp.maximum(jnp.where(size < penalty, excess, 0), jnp.where(size > 0, -excess, 0))
-        wrong = jnp.where(active, 0, wrong - slack - 8 * eps * jnp.sqrt(y @ y))
         row = jnp.where(entering < 0, lax.argmax(wrong, 0, jnp.int32), entering)
         chosen = index == row
         sign = jnp.sign(excess[row]) * side[row]
@@ -99,7 +133,13 @@ def solve_qp(
             solution, upper_side, jnp.where(drops, row, -1), jnp.where(going, steps_left - 1, 0)
         )
 
-    nowhere = jnp.zeros(count, bool)
-    free = Solution(-gradient, jnp.zeros_like(lower), jnp.zeros_like(rows), nowhere)
-    start = _Search(free, nowhere, jnp.int32(-1), jnp.int32(10 + 6 * count))
-    return lax.while_loop(lambda search: search.steps_left > 0, advance, start).solution
+    steps = jnp.int32(10 + 6 * count)
+    if start is None:
+        upper_side = jnp.zeros(count, bool)
+        start = Solution(-gradient, jnp.zeros_like(lower), jnp.zeros_like(rows), upper_side)
+    else:
+        upper_side = start.multipliers > 0
+        wrong = review(program, start.y, start.multipliers, start.active, upper_side).wrong
+        steps = jnp.where(jnp.any(wrong > 0), steps, 0)
+    first = _Search(start, upper_side, jnp.int32(-1), steps)
+    return lax.while_loop(lambda search: search.steps_left > 0, advance, first).solution

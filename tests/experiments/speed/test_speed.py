@@ -22,6 +22,8 @@ def test_the_quick_version_solves_its_large_problem(command):
     status, fun, *_ = ran.cells("20 × 4")
     assert ran.status == 0 and "quick version" in ran.out
     assert status == "CONVERGED" and float(fun) == pytest.approx(0, abs=1e-9)
+    auto, slsqp = (float(ran.cells(f"quadratic, 12 × 4, {name}")[1]) for name in ("Auto", "SLSQP"))
+    assert auto == pytest.approx(slsqp, abs=1e-5)
 
 
 def test_an_unknown_part_is_refused_before_anything_is_timed(command):
