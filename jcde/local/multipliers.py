@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from jcde.evaluation.model import Model
-from jcde.local.qp import solve_qp
+from jcde.local.qp import Program, solve_qp
 from jcde.local.slopes import exact_slopes, free_width, is_exact, lengths
 from jcde.points import Points
 
@@ -29,11 +29,13 @@ def estimate_multipliers(model: Model, point: Points) -> Array:
         return jnp.where(gaps <= precision.eps**0.3 * size[1:], 0, jnp.full_like(gaps, np.inf))
 
     fit = solve_qp(
-        gradient=matrix[0] * scale[0],
-        rows=matrix[1:] * scale[1:, None],
-        lower=-limit(jnp.full_like(point.g, np.inf), point.x - model.lower),
-        upper=limit(-point.g, model.upper - point.x),
-        penalty=jnp.full_like(size[1:], np.inf),
-        slack=jnp.full_like(size[1:], 16 * precision.eps),
+        Program(
+            gradient=matrix[0] * scale[0],
+            rows=matrix[1:] * scale[1:, None],
+            lower=-limit(jnp.full_like(point.g, np.inf), point.x - model.lower),
+            upper=limit(-point.g, model.upper - point.x),
+            penalty=jnp.full_like(size[1:], np.inf),
+            slack=jnp.full_like(size[1:], 16 * precision.eps),
+        )
     )
     return (fit.multipliers * scale[1:] * size[0])[:count]

@@ -56,7 +56,9 @@ def assert_optimal(programs, solutions):
     assert (values >= upper - tolerance)[multipliers > tolerance].all()
     assert (values <= lower + tolerance)[multipliers < -tolerance].all()
     product = np.einsum("cik,cjk->cij", inverse, rows * active[..., None])
-    assert_allclose(product, active[..., None] * np.eye(COUNT), atol=tolerance)
+    # The error of a pseudoinverse grows as the square of its size.
+    allowed = tolerance + 100 * np.finfo(y.dtype).eps * np.square(inverse).sum((1, 2))
+    assert (abs(product - active[..., None] * np.eye(COUNT)).max((1, 2)) <= allowed).all()
     return capped & (penalty > 0)
 
 
@@ -111,8 +113,11 @@ def test_auto_solves_a_large_problem_with_equalities_and_fixed_variables(dtype):
 
     lower, upper = np.full(dim, -1.0), np.ones(dim)
     lower[:5] = upper[:5] = optimum[:5]
-    result = jcde.solve(jcde.Problem.from_model(model, lower, upper), max_evals=500)
+    problem = jcde.Problem.from_model(model, lower, upper)
+    result = jcde.solve(problem, max_evals=500)
     assert result.feasible
     assert_allclose(result.x, optimum, atol=1e-2)
     # Each equality has the multiplier 1, so f gains its tolerance.
-    assert result.fun == pytest.approx(-count * 1e-4, rel=1e-2 if dtype == "float64" else 0.1)
+    assert result.fun == pytest.approx(
+        -count * float(problem.equality_tol), rel=1e-2 if dtype == "float64" else 0.1
+    )
