@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 from jcde.backend.fusion import settle
+from jcde.backend.promotion import standard_promotion
 
 _GOLDEN = np.uint32(0x9E3779B9)
 
@@ -26,6 +27,7 @@ def _mix(word: Any) -> Array:
     return word ^ lax.shift_right_logical(word, np.uint32(16))
 
 
+@standard_promotion()  # this is traced when a program is lowered, outside the program's own scope
 def _hash(first: Array, second: Array, counter: Array) -> Array:
     return _mix(_mix(counter * _GOLDEN + first) ^ second)
 

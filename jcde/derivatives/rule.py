@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jcde.backend.promotion import standard_promotion
 from jcde.backend.tracing import is_traced
 from jcde.derivatives.sensitivity import sensitivities
 from jcde.evaluation.model import Model
@@ -47,6 +48,7 @@ def _attach(
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
+@standard_promotion()
 def _attach_jvp(
     maximize: bool, primals: tuple, tangents: tuple
 ) -> tuple[dict[str, Any], dict[str, Any]]:

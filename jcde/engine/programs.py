@@ -11,6 +11,7 @@ from jax import Array, lax
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.fusion import fused
 from jcde.backend.keys import generation_key, run_seed
+from jcde.backend.promotion import standard_promotion
 from jcde.ledger import Ledger, Record, Status, Task
 from jcde.local.multipliers import estimate_multipliers
 from jcde.operators.ranking import best_first
@@ -30,6 +31,7 @@ class State(NamedTuple):
 
 def _one_kernel(program: Callable) -> Callable:
     @functools.wraps(program)
+    @standard_promotion()
     def call(algorithm: Algorithm, *arguments: Any) -> Any:
         return fused(functools.partial(program, algorithm))(*arguments)
 
@@ -50,6 +52,7 @@ def start(algorithm: Algorithm, task: Task, words: Array, x0: Array, run: Array)
     return State(seed, ledger.record, search)
 
 
+@standard_promotion()
 def blank(algorithm: Algorithm, task: Task) -> State:
     """The state of a run that was stopped before its first evaluation."""
     seed, ledger = jnp.zeros(2, np.uint32), Ledger.open(task).stop(Status.INTERRUPTED)
@@ -57,6 +60,7 @@ def blank(algorithm: Algorithm, task: Task) -> State:
     return State(seed, ledger.record, search)
 
 
+@standard_promotion()
 def generations(
     step: Callable, task: Task, goes_on: Callable[[State], Array], state: State
 ) -> State:
