@@ -22,6 +22,7 @@ nav:
       - black-boxes.md
       - long-runs.md
       - derivatives.md
+      - solvers-inside.md
       - scipy.md
       - command-line.md
   - Research:

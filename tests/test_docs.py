@@ -28,6 +28,8 @@ MODULES = [
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_page_s_examples_run(page, tmp_path, monkeypatch):
+    if "import diffrax" in page.read_text(encoding="utf-8"):
+        pytest.importorskip("diffrax")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
