@@ -5,6 +5,7 @@ compilation serves every problem of its sizes, in this process and in later ones
 """
 
 import contextlib
+import ctypes
 import itertools
 import queue
 import threading
@@ -23,11 +24,17 @@ T = TypeVar("T")
 Desk = Callable[..., None]  # desk(answer, kind, *arrays) writes into `answer`, which comes zeroed
 
 _desks: dict[int, Desk] = {}
+_thread = threading.local()
 _tickets = itertools.count()
 
 
 def answer_buffers(_: Any, ticket: Any, *buffers: Any) -> tuple:
     """What XLA calls, with the request's buffers and then the answer's."""
+    if not hasattr(_thread, "is_known"):
+        # Python builds a state for each of XLA's threads at every call, and JAX its settings, which
+        # takes longer than the answer. A claim that is never given back keeps both.
+        ctypes.pythonapi.PyGILState_Ensure()
+        _thread.is_known = True
     _fill(_desks[np.asarray(ticket).item()], *buffers)
     return ()
 
