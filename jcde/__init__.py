@@ -10,7 +10,7 @@ from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.srs_edeag import SRSEDEag
-from jcde.engine.checkpoint import CheckpointError
+from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
 from jcde.interfaces.pareto import ParetoFront, pareto_front
 from jcde.interfaces.solve import solve

@@ -22,6 +22,11 @@ _HISTORY_SHARES = [
 ]
 
 
+# A search that finds so few new points among those it knows has nowhere left to go.
+_REPEATS_PER_CALL = 1000
+_MOST_REPEATS = 10**8  # and `tried` must fit its 32 bits
+
+
 class Status(enum.IntEnum):
     """The codes of `Result.status`. Each has a `message`: what happened, and what to try."""
 
@@ -66,6 +71,11 @@ _MESSAGES = {
 def history_marks(budget: int) -> np.ndarray:
     """The evaluation counts at which the history is taken; the last is the budget."""
     return np.array([math.ceil(share * budget) for share in _HISTORY_SHARES], np.int32)
+
+
+def _has_nan(points: Points) -> Array:
+    values = points.fun[:, None], points.other_funs, points.g, points.h
+    return jnp.isnan(jnp.concatenate(values, axis=1)).any(axis=1)
 
 
 def tally(amount: Any) -> Array:
@@ -119,7 +129,13 @@ class Ledger:
     @classmethod
     def open(cls, task: Task) -> "Ledger":
         zero = jnp.zeros((), np.int32)
-        counters = ("objective_calls", "repairs", "nfev_at_best", "objective_calls_at_best")
+        counters: tuple[str, ...] = (
+            "objective_calls",
+            "repairs",
+            "nfev_at_best",
+            "objective_calls_at_best",
+        )
+        counters += ("failures", "repeats") if task.model.black_box else ()
         blank, stats = task.model.blank(len(task.marks)), dict.fromkeys(counters, zero)
         record = Record(row(blank, 0), blank, zero, zero, zero, zero, zero, stats)
         return cls(task, record).stop(Status.INVALID_BOUNDS, ~task.model.valid)
@@ -140,6 +156,11 @@ class Ledger:
     @property
     def nfev(self) -> Array:
         return self.record.nfev
+
+    @property
+    def tried(self) -> Array:
+        """`nfev`, and the points that a black box answered for free because it knew them."""
+        return self.nfev + self.record.stats["repeats"] if self.model.black_box else self.nfev
 
     @property
     def generation(self) -> Array:
@@ -203,28 +224,37 @@ class Ledger:
         """
         wanted = self.affordable(jnp.broadcast_to(wanted, len(x)))
         level = self.best.violation if lazy else np.inf
-        points, reached = self.model.evaluate(x, wanted, level)
-        sound = reached if doubtful is None else ~doubtful(points)
-        ledger, last = self._note_improvements(points, reached, sound)
-        # A black box has really been called beyond a point that reached the target.
-        charged = (
-            reached if self.model.black_box else reached & (lax.iota(np.int32, len(x)) <= last)
-        )
-        ledger = ledger.update(nfev=self.nfev + tally(charged))
-        ledger = ledger.count(objective_calls=charged & points.has_fun)
         if self.model.black_box:
+            points, reached, repeated, exhausted = self.model.call(x, wanted, level)
+            paid = reached & ~repeated
+        else:
+            points, paid = self.model.evaluate(x, wanted, level)
+        sound = paid if doubtful is None else ~doubtful(points)
+        ledger, last = self._note_improvements(points, paid, sound)
+        if not self.model.black_box:  # which has really been called beyond the target
+            paid = reached = paid & (lax.iota(np.int32, len(x)) <= last)
+        ledger = ledger.update(nfev=self.nfev + tally(paid))
+        ledger = ledger.count(objective_calls=paid & points.has_fun)
+        if self.model.black_box:
+            ledger = ledger.count(failures=paid & _has_nan(points), repeats=repeated)
             ledger = ledger.stop(Status.INTERRUPTED, (wanted & ~reached).any())
+            repeats = ledger.record.stats["repeats"]
+            is_stuck = (repeats // _REPEATS_PER_CALL > ledger.nfev) | (repeats > _MOST_REPEATS)
+            ledger = ledger.stop(Status.CONVERGED, exhausted | is_stuck)
         ledger = ledger.stop(Status.BUDGET_SPENT, ledger.nfev >= self.budget)
         return ledger, points._replace(
-            fun=jnp.where(charged, points.fun, np.inf),
-            violation=jnp.where(charged, points.violation, np.inf),
+            fun=jnp.where(reached, points.fun, np.inf),
+            violation=jnp.where(reached, points.violation, np.inf),
         )
 
     def with_objective(self, points: Points, wanted: Any = True) -> tuple["Ledger", Points]:
         """Call the objective for those of the wanted, evaluated points that still lack it."""
         missing = wanted & ~points.has_fun & (points.violation < np.inf)
         points = self.model.complete(points, missing)
-        return self.count(objective_calls=missing & points.has_fun), points
+        ledger = self.count(objective_calls=missing & points.has_fun)
+        if self.model.black_box:
+            ledger = ledger.count(failures=missing & _has_nan(points))
+        return ledger, points
 
     def _note_improvements(
         self, points: Points, reached: Array, sound: Array

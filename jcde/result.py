@@ -76,7 +76,8 @@ class Result:
             With `maximize`, −f stands for f.
         history: See `History`.
         stats: Counters: `objective_calls`, `repairs`, `nfev_at_best`, `objective_calls_at_best`,
-            and the algorithm's own.
+            a black box's `failures` and `repeats`, and the algorithm's own.
+        first_error: Why the first call of a black box that failed did so, and where.
         coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
     """
 
@@ -99,6 +100,7 @@ class Result:
     signature: Signature = static_field()
     coordinates: Array | None = None
     terms: Terms = dataclasses.field(default=Terms(), metadata={"static": True})
+    first_error: str | None = dataclasses.field(default=None, metadata={"static": True})
 
     @classmethod
     def of(cls, ledger: Ledger, multipliers: Array) -> "Result":
@@ -209,6 +211,9 @@ class Result:
         lines.append(f"  {'feasible':<9} {verdict}")
         lines += self._violated_lines()
         lines.append(f"  {'nfev':<9} {int(self.nfev):,} in {int(self.nit):,} generations")
+        if failures := int(self.stats.get("failures", 0)):
+            first = "" if self.first_error is None else f"; the first: {self.first_error}"
+            lines.append(f"  {'failures':<9} {failures:,}{first}")
         return "\n".join(lines)
 
     def _variable_lines(self) -> list[str]:

@@ -57,7 +57,7 @@ class Executable:
 
     def __init__(self, purpose: str, shapes: Any) -> None:
         self.purpose, self.shapes = purpose, shapes
-        self._structure = jax.tree.structure(shapes)
+        self._structure: Any = jax.tree.structure(shapes)
         self.flat: Future[Callable] = Future()  # from leaves to leaves
 
     @property
@@ -140,7 +140,7 @@ def forget() -> None:
 
 def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tuple[Any, Any]:
     """The function from leaves to leaves, and the shapes of its whole output."""
-    trees = []
+    trees: list[Any] = []
 
     def jcde_program(*leaves: Any) -> list[Any]:
         outputs, tree = jax.tree.flatten(function(*structure.unflatten(leaves)))

@@ -7,7 +7,7 @@ import hashlib
 import types
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 from jcde.backend.tracing import Static
 
 _JAX = str(Path(jax.__file__).parent)
-_PLAIN = type(None) | bool | int | float | complex | str | bytes | enum.Enum | np.dtype
+_PLAIN = type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype
 # The parameters that hold a rule for derivatives or batches, as a function that is not yet traced.
 _RULES = frozenset("jvp_jaxpr_fun fwd_jaxpr_thunk bwd out_trees rule".split())
 
@@ -56,7 +56,7 @@ class _Reader:
 
         def atom(variable: Any) -> Any:
             if isinstance(variable, Literal):
-                return self._value(np.asarray(variable.val, variable.aval.dtype))
+                return self._value(np.asarray(variable.val, cast(Any, variable.aval).dtype))
             return numbers[variable]
 
         yield len(jaxpr.constvars), [variable.aval for variable in numbers]
@@ -127,7 +127,8 @@ def lift_numbers(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[Jaxpr, np.ndarray]:
     variables, numbers = [], []
 
     def lifted(atom: Any) -> Any:
-        if not (isinstance(atom, Literal) and atom.aval.shape == () and atom.aval.dtype == dtype):
+        aval = atom.aval
+        if not (isinstance(atom, Literal) and aval.shape == () and aval.dtype == dtype):
             return atom
         variables.append(Var(atom.aval))
         numbers.append(atom.val)

@@ -26,7 +26,8 @@ def bare_device() -> Any:
     A program that waits for an answer holds one of its client's threads. If the answer is computed
     by JAX on the same client, it may need that very thread, and would wait for ever.
     """
-    return xla_client.make_cpu_client(asynchronous=False, num_devices=1).local_devices()[0]
+    client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+    return client.local_devices()[0]
 
 
 def to_bare(tree: Any) -> Any:
@@ -72,5 +73,5 @@ def unpack(payload: bytes) -> tuple[Callable, Any]:
         devices, callbacks = xla_client.DeviceList((device,)), [answer_buffers] * _CALL_SITES
         flat = bare(device.client.deserialize_executable(code, devices, None, callbacks))
     else:
-        flat = deserialize_and_load(*code, backend=device.client, execution_devices=[device])
+        flat = deserialize_and_load(code[0], code[1], code[2], device.client, [device])
     return flat, structure.unflatten([jax.ShapeDtypeStruct(*both) for both in types])

@@ -1,14 +1,6 @@
-"""Checkpoints: a search's state and the settings that it belongs to, in one file.
-
-Format 2 is a NumPy .npz archive. `header` is JSON, as bytes: the format's name and version, the
-settings, the model's values at fixed points, and a SHA-256 of all else. Every other member is one
-array of the state, named by its path. Format 1 differs only in those arrays; see `migration`.
-"""
+"""Checkpoints: a search's state, and the settings that it belongs to. `archive` has the file."""
 
 import dataclasses
-import hashlib
-import io
-import json
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -17,27 +9,25 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.backend.files import write_atomically
-from jcde.engine import programs
+from jcde.algorithms.auto import Auto
+from jcde.engine import archive, programs
+from jcde.engine.archive import Arrays, digest, refusal
+from jcde.engine.extension import with_budget
 from jcde.engine.migration import from_format_1
 from jcde.engine.programs import State
 from jcde.engine.search import Search
 from jcde.evaluation.model import generic_points
 from jcde.evaluation.traced import TracedModel
 
-FORMAT, VERSION = "jcde checkpoint", 2
+_CALLS = "calls."  # starts the names of a black box's journal
 _X0 = "the digest of x0"  # known to `solve`, but not to a Solver that is handed a state
 
 
-class CheckpointError(ValueError):
-    """A checkpoint that is damaged, or belongs to another solve. The file is left untouched."""
-
-
-def _digest(*arrays: Any) -> str:
-    total = hashlib.sha256()
-    for array in map(np.asarray, arrays):
-        total.update(f"{array.dtype.str}{array.shape}".encode() + array.tobytes())
-    return total.hexdigest()
+def writable(path: str | os.PathLike) -> Path:
+    path = Path(path).expanduser()
+    if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
+        raise ValueError(f"`checkpoint` must be a file in a writable folder, got {path}")
+    return path
 
 
 def _describe_algorithm(algorithm: Any) -> dict[str, Any]:
@@ -58,19 +48,12 @@ def _describe_algorithm(algorithm: Any) -> dict[str, Any]:
 
 def _numbers(values: Any) -> list[float]:
     """Flat, finite numbers, as JSON needs."""
-    flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)])
+    flat = np.concatenate([[], *map(np.ravel, jax.tree.leaves(values))])
     return np.nan_to_num(flat, nan=0.0, posinf=1e30, neginf=-1e30).tolist()
 
 
-def _named(state: State) -> dict[str, Any]:
+def _named(state: State | None) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
-
-
-def _seal(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> str:
-    text = json.dumps([header["settings"], header["values"], sorted(arrays)], sort_keys=True)
-    return _digest(
-        np.frombuffer(text.encode(), np.uint8), *(arrays[name] for name in sorted(arrays))
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,11 +73,8 @@ class Checkpoint:
 
     @classmethod
     def of(
-        cls, path: str | os.PathLike, search: Search, runs: int | None = None, x0: Any = None
+        cls, path: Path, search: Search, runs: int | None = None, x0: Any = None
     ) -> "Checkpoint":
-        path = Path(path).expanduser()
-        if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
-            raise ValueError(f"`checkpoint` must be a file in a writable folder, got {path}")
         model, host = search.model, search.host
         described = _describe_algorithm(search.algorithm) | {
             "max_evals": None if search.task.open_ended else search.max_evals,
@@ -104,14 +84,15 @@ class Checkpoint:
             "variables": f"{model.dim}, of which {len(model.layout.whole)} whole",
             "constraints": (model.n_inequalities, model.n_equalities),
             "black_box": model.black_box,
-            "the digest of the bounds": _digest(model.lower, model.upper)[:12],
-            "the digest of equality_tol": _digest(model.equality_tol)[:12],
-            "the digest of args": _digest(*search.data)[:12],
+            "the digest of the bounds": digest(model.lower, model.upper)[:12],
+            "the digest of equality_tol": digest(model.equality_tol)[:12],
+            "the digest of args": digest(*search.data)[:12],
         }
         if model.coding is not None:
             described["the statement"] = model.coding.describe()
         if x0 is not None:
-            described[_X0] = _digest(x0)[:12]
+            # How many probes a black box needed may differ from one process to the next.
+            described[_X0] = digest(np.delete(x0, range(1, len(host.probe) if host else 1), 0))[:12]
         settings = {name: str(value) for name, value in described.items()}
         if host is None:
             assert isinstance(model, TracedModel)
@@ -120,25 +101,51 @@ class Checkpoint:
             ]
             return cls(path, search, settings, _numbers(values), lambda: False)
         first = _numbers(host.probed[:2])
-        return cls(path, search, settings, first, lambda: _numbers(host.call_probe()[:2]) != first)
 
-    def save(self, state: State) -> None:
+        def is_noisy() -> bool:
+            return _numbers(host.call_once(host.probe[0])[:2]) != first
+
+        return cls(path, search, settings, first, is_noisy)
+
+    def save(self, state: State | None, **notes: Any) -> None:
+        """Without a state, the file has only a black box's calls, and the search starts again."""
         arrays = {name: np.asarray(leaf) for name, leaf in _named(state).items()}
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "settings": self.settings,
-            "values": self.values,
-        }
-        text = json.dumps(header | {"sha256": _seal(header, arrays)})
-        file = io.BytesIO()
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)  # type: ignore[arg-type]
-        write_atomically(self.path, file.getvalue())
+        if self.search.host is not None:
+            journal = self.search.host.journal
+            arrays |= {_CALLS + name: array for name, array in journal.arrays().items()}
+            notes["first_error"] = journal.first_error
+        header = {"settings": self.settings, "values": self.values, "notes": notes}
+        archive.write(self.path, header, arrays)
 
-    def load(self, shapes: State, first_seed: Any = None) -> State:
+    def load(self, shapes: State, first_seed: Any = None) -> State | None:
         """The stored state, which must have the given shapes, and the seed of its first run."""
-        header, arrays = self._read()
-        stored = header["settings"]
+        header, members = archive.read(self.path)
+        arrays = {name: array for name, array in members.items() if not name.startswith(_CALLS)}
+        old_budget = self._check(header, arrays)
+        if (
+            arrays
+            and first_seed is not None
+            and not np.array_equal(arrays[".seed"].flat[:2], first_seed)
+        ):
+            raise refusal(self.path, "belongs to another key")
+        state = self._state(arrays, shapes, header["version"]) if arrays else None
+        if self.search.host is not None:
+            journal = self.search.host.journal
+            calls = {name.removeprefix(_CALLS): array for name, array in members.items()}
+            journal.restore(calls, 0 if state is None else int(state.record.nfev.sum()))
+            journal.first_error = header["notes"].get("first_error") or journal.first_error
+        if state is not None and old_budget is not None:
+            state = with_budget(state, old_budget, self.search.max_evals)
+        return jax.device_put(state)
+
+    def _check(self, header: dict[str, Any], arrays: Arrays) -> int | None:
+        """Refuse the file of another solve. Returns its budget if this one only searches longer."""
+        stored, old_budget = header["settings"], None
+        if self._extends(stored["max_evals"], arrays):
+            is_open = stored["max_evals"] == "None"
+            default = self.search.algorithm.default_budget(self.search.model.dim)
+            old_budget = default if is_open else int(stored["max_evals"])
+            stored = stored | {"max_evals": self.settings["max_evals"]}
         differences = [
             f"{name} was {stored.get(name, 'unset')} and is now {self.settings.get(name, 'unset')}"
             for name in stored | self.settings
@@ -146,45 +153,31 @@ class Checkpoint:
             and (name != _X0 or name in stored.keys() & self.settings.keys())
         ]
         if differences:
-            raise self._refusal(f"belongs to other settings: {'; '.join(differences)}")
-        if not np.allclose(header["values"], self.values, 1e-5, 0) and not self.is_noisy():
-            raise self._refusal("belongs to another problem: the functions give other values")
-        if first_seed is not None and not np.array_equal(arrays[".seed"].flat[:2], first_seed):
-            raise self._refusal("belongs to another key")
+            spent = int(np.max(arrays.get(".record.nfev", 0)))
+            advice = f" (it has spent {spent:,}; only Auto can go on, and with a larger budget)"
+            advice *= any(line.startswith("max_evals") for line in differences)
+            raise refusal(self.path, f"belongs to other settings: {'; '.join(differences)}{advice}")
+        old, new = header["values"], self.values
+        if not (len(old) == len(new) and np.allclose(old, new, 1e-5, 0)) and not self.is_noisy():
+            raise refusal(self.path, "belongs to another problem: the functions give other values")
+        return old_budget
+
+    def _extends(self, stored: str, arrays: Arrays) -> bool:
+        """The papers' algorithms plan by their budget, so only Auto can take another."""
+        if self.search.task.open_ended or not isinstance(self.search.algorithm, Auto):
+            return False
+        least = np.max(arrays.get(".record.nfev", 0)) if stored == "None" else int(stored) + 1
+        return bool(self.search.max_evals >= least)
+
+    def _state(self, arrays: Arrays, shapes: State, version: int) -> State:
         expected = _named(shapes)
-        if header["version"] == 1 and _layout(arrays) != _layout(expected):
+        if version == 1 and _layout(arrays) != _layout(expected):
             blank = _named(self.search.call(programs.blank))
-            arrays = from_format_1(
-                arrays,
-                {name: np.broadcast_to(blank[name], s.shape) for name, s in expected.items()},
-            )
+            filled = {name: np.broadcast_to(blank[name], s.shape) for name, s in expected.items()}
+            arrays = from_format_1(arrays, filled)
         if _layout(arrays) != _layout(expected):
-            raise self._refusal("holds the state of another algorithm with the same name")
-        leaves = [jax.device_put(arrays[name]) for name in expected]
-        return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
-
-    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        with self.path.open("rb") as file:
-            try:
-                with np.load(file, allow_pickle=False) as archive:
-                    arrays = dict(archive)
-                arrays.pop("allow_pickle", None)  # jcde 0.1 on NumPy before 2.2 stored this keyword
-                header = json.loads(arrays.pop("header").tobytes())
-                version = header["version"] if header["format"] == FORMAT else None
-                intact = version in (1, VERSION) and header["sha256"] == _seal(header, arrays)
-            except Exception as error:  # zipfile, NumPy and json raise many kinds for bad bytes
-                raise self._refusal("is damaged, or is not a checkpoint") from error
-        if isinstance(version, int) and version > VERSION:
-            raise self._refusal(f"has format {version}, which needs a newer jcde")
-        if not intact:
-            raise self._refusal("is damaged, or is not a checkpoint")
-        return header, arrays
-
-    def _refusal(self, cause: str) -> CheckpointError:
-        return CheckpointError(
-            f"the checkpoint {self.path} {cause}. It was left untouched; to start afresh, give "
-            "another path or delete it"
-        )
+            raise refusal(self.path, "holds the state of another algorithm with the same name")
+        return jax.tree.unflatten(jax.tree.structure(shapes), [arrays[name] for name in expected])
 
 
 def _layout(arrays: dict[str, Any]) -> dict[str, Any]:

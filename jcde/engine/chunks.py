@@ -28,6 +28,7 @@ _SECONDS_PER_STATE_BYTE = 3e-8
 _FASTEST_GROWTH = 8  # of a chunk's generations, since the first ones may be unusually quick
 _TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
+_SEARCH_PER_SAVING = 20  # so that a slow disk or a large state costs at most a twentieth
 
 
 class _Clock:
@@ -52,29 +53,44 @@ class _Clock:
         self._zero = time.perf_counter() - spent
 
 
-class _Saver:
-    """Saves about once a second, and less often if saving is slow."""
+class Keeper:
+    """Holds the last state that can be resumed, and saves it about once a second.
+
+    A black box's calls since that state are saved with it, so that none is lost.
+    """
 
     def __init__(self, runs: Runs, checkpoint: Checkpoint | None) -> None:
-        self.runs, self.checkpoint, self.due = runs, checkpoint, 0.0
-        self.unsaved: State | None = None
+        self.runs, self.checkpoint, self._due, self._is_saved = runs, checkpoint, 0.0, True
+        self.state: State | None = None
+        if checkpoint is not None and runs.search.host is not None:
+            runs.search.host.journal.records = True
+            runs.search.host.after_call = self._changed
 
-    def offer(self, state: State) -> None:
-        self.unsaved = state
-        if time.monotonic() >= self.due:
+    def keep(self, state: State) -> None:
+        self.state = state
+        if self.runs.search.host is not None:
+            self.runs.search.host.journal.settle()
+        self._changed()
+
+    def _changed(self) -> None:
+        self._is_saved = False
+        if time.monotonic() >= self._due:
             self.flush()
 
     def flush(self) -> None:
-        if self.checkpoint is None or self.unsaved is None:
+        if self.checkpoint is None or self._is_saved:
             return
-        began = time.monotonic()
+        state, began = self.runs.collect(self.state), time.monotonic()
         try:
-            self.checkpoint.save(self.runs.collect(self.unsaved))
+            self.checkpoint.save(state)
         except OSError as error:
             # Raising would throw away the search itself.
             warnings.warn(f"could not save {self.checkpoint.path}: {error}", stacklevel=2)
         ended = time.monotonic()
-        self.unsaved, self.due = None, ended + max(_SAVE_SECONDS, 20 * (ended - began))
+        self._is_saved, self._due = (
+            True,
+            ended + max(_SAVE_SECONDS, _SEARCH_PER_SAVING * (ended - began)),
+        )
 
 
 def _is_running(state: State) -> bool:
@@ -82,19 +98,24 @@ def _is_running(state: State) -> bool:
 
 
 def run_in_chunks(
-    runs: Runs, max_seconds: float | None, progress: bool, checkpoint: Checkpoint | None
+    runs: Runs,
+    keeper: Keeper,
+    source: Checkpoint | None,
+    max_seconds: float | None = None,
+    progress: bool = False,
 ) -> Result:
-    clock, saver, host = _Clock(max_seconds), _Saver(runs, checkpoint), runs.search.host
-    # A black box can stop between two calls, but only a whole generation can be resumed.
-    if host is not None and checkpoint is None:
-        host.out_of_time = lambda: clock.left() <= 0
+    """A search from its start, or from the state in `source`."""
+    clock = _Clock(max_seconds)
+    if runs.search.host is not None:
+        runs.search.host.seconds_left = clock.left
     state, reason = None, Status.TIME_LIMIT
 
     def keep(new: State) -> State:
         nonlocal state
         state = jax.block_until_ready(new)
         runs.search.raise_if_interrupted()
-        saver.offer(state)
+        if not np.any(np.asarray(state.record.status) == Status.INTERRUPTED):
+            keeper.keep(state)  # a generation that was cut short cannot be resumed
         bar.show(state)
         return state
 
@@ -105,8 +126,7 @@ def run_in_chunks(
 
     try:
         with progress_bar(runs, progress) as bar, watched_by(compiling):
-            resumed = checkpoint is not None and checkpoint.path.exists()
-            current = keep(runs.load(checkpoint) if checkpoint and resumed else runs.start())
+            current = keep(runs.start() if source is None else runs.load(source))
             if max_seconds is not None and not runs.is_watched:
                 with clock.paused():
                     jax.block_until_ready(runs.advance(current, 0))
@@ -124,7 +144,7 @@ def run_in_chunks(
             raise
         reason = Status.INTERRUPTED
     finally:
-        saver.flush()
+        keeper.flush()
     assert state is not None
     return _ended_by(runs.result(state), reason)
 

@@ -3,8 +3,7 @@
 import numpy as np
 
 from jcde.algorithms.auto.plan import STRATEGIES
-
-Arrays = dict[str, np.ndarray]
+from jcde.engine.archive import Arrays
 
 # Auto's members by their old names. A solve that was under way is not taken up again: its best
 # point is in the record. None marks what has no place today.

@@ -30,7 +30,7 @@ from jcde.evaluation.padded import CLASSES, Padding
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Status, Task
 from jcde.local.slopes import is_exact
-from jcde.result import Result, in_user_terms
+from jcde.result import Result
 
 # Calling out for so many evaluations takes about as long as fusing a small model with the search.
 _HANDOVER = 100_000
@@ -74,7 +74,13 @@ class QuickRun(Runs):
         """Tracing would take longer than the search of a small problem, whose state is small."""
         return 0 if self._padding.sizes in CLASSES else super().state_bytes
 
+    def _follow(self, nfev: int) -> None:
+        """Only here is a black box's journal sure to belong to one run, whose repeats are free."""
+        if self.search.host is not None:
+            self.search.host.journal.follow(nfev)
+
     def start(self) -> State:
+        self._follow(0)
         if not self._handover:
             return super().start()
         # Each begins to compile here, side by side with the others; the slowest comes first.
@@ -134,7 +140,7 @@ class QuickRun(Runs):
             multipliers=cut(result.multipliers, own.inequalities + own.equalities),
             history=result.history._replace(**point(result.history)),
         )
-        return in_user_terms(jax.device_put(result), self.search.model)
+        return self.search.present(jax.device_put(result))
 
     def collect(self, tree: Any) -> Any:
         if not isinstance(tree, _Padded):
@@ -145,6 +151,7 @@ class QuickRun(Runs):
         return jax.device_put(own)
 
     def adopt(self, state: State) -> State:
+        self._follow(int(state.record.nfev))
         if int(state.record.nfev) >= self._handover:
             return state
         padded = jax.tree.map(
@@ -168,7 +175,7 @@ class QuickRun(Runs):
         return self._padding.pad(self.known, (len(self.known), self._padding.sizes.variables))
 
     @functools.cached_property
-    def _answerer(self) -> Desk:
+    def _answerer(self) -> Any:
         model = self.search.task.model
         return (
             CompiledModel(model, self._exact)

@@ -15,13 +15,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jcde.backend.keys import key_words, run_seed
 from jcde.backend.tracing import in_transformation
 from jcde.engine import programs
-from jcde.engine.checkpoint import Checkpoint
+from jcde.engine.checkpoint import Checkpoint, writable
 from jcde.engine.programs import State
 from jcde.engine.search import Search, jitted
 from jcde.evaluation.remote import RemoteModel
 from jcde.ledger import Record
 from jcde.points import rows
-from jcde.result import Result, in_user_terms
+from jcde.result import Result
 
 # A chunk holds its input, its output and a working copy of every run's state.
 _STATE_COPIES = 3
@@ -112,7 +112,7 @@ class Runs:
         return self._call(programs.advance, np.int32(generations), state)
 
     def result(self, state: State) -> Result:
-        return in_user_terms(self.collect(self._call(programs.finish, state)), self.search.model)
+        return self.search.present(self.collect(self._call(programs.finish, state)))
 
     def record(self, state: State) -> Record:
         """Each run's counts and best values. Its best point may still be padded."""
@@ -127,13 +127,14 @@ class Runs:
         return state if self.mesh is None else rows(state, self._numbers())
 
     def checkpoint(self, path: str | os.PathLike) -> Checkpoint:
-        return Checkpoint.of(path, self.search, self.count, self.known)
+        return Checkpoint.of(writable(path), self.search, self.count, self.known)
 
     def load(self, checkpoint: Checkpoint) -> State:
+        """The stored state; or a first one, if the file has only a black box's calls."""
         axis = () if self.count is None else (self.count,)
         shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self.shapes)
         state = checkpoint.load(shapes, jax.jit(run_seed)(self.words, np.uint32(0)))
-        return self.adopt(state)
+        return self.start() if state is None else self.adopt(state)
 
 
 def _memory() -> float:

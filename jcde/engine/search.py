@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
 from jcde.ledger import Task
+from jcde.result import Result, in_user_terms
 
 _PLAIN = bool | int | float | str | None
 
@@ -57,7 +58,7 @@ class Search:
             leaf for leaf in jax.tree.leaves((self.task, arguments)) if isinstance(leaf, jax.Array)
         ]
         placed = (
-            jax.config.jax_default_device not in (None, first, "cpu")
+            jax.default_device.value not in (None, first, "cpu")
             or not jax.sharding.get_abstract_mesh().empty
         )
         return not placed and all(array.devices() == {first} for array in arrays)
@@ -106,6 +107,12 @@ class Search:
         self.was_stopped |= error is not None
         return output
 
+    def present(self, result: Result) -> Result:
+        """What `programs.finish` gave, as the user gets it."""
+        result = in_user_terms(result, self.model)
+        error = None if self.host is None else self.host.journal.first_error
+        return result if error is None else dataclasses.replace(result, first_error=error)
+
     def raise_if_interrupted(self) -> None:
         """Pass on a Ctrl-C that came while a program was being answered."""
         if self.was_stopped:
@@ -118,7 +125,7 @@ def _with_ticket(task: Task, ticket: Any) -> Task:
     return dataclasses.replace(task, model=task.model.through(ticket))
 
 
-def _name(thing: Any) -> Hashable:
+def _name(thing: Any) -> Any:
     """Text for jcde's own functions, and its dataclasses with plain settings; else the thing."""
     if not thing.__module__.startswith("jcde."):
         return thing

@@ -1,29 +1,73 @@
-"""Calling the user's untraced functions, one point after another or on workers."""
+"""One call of a black box: its values, or why it failed."""
 
 import dataclasses
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jcde.evaluation.model import Signature
-from jcde.modelling.checks import check_number
+from jcde.evaluation.threads import Overdue, within
 from jcde.modelling.coding import stated_point
-from jcde.modelling.functions import Joint, Separate
+from jcde.modelling.functions import Joint, Separate, three_outputs
 from jcde.modelling.layout import Layout
-from jcde.modelling.outputs import flat_constraints, flat_objective, flat_outputs
-
-Map = Callable[[Callable, list], Iterable]
+from jcde.modelling.outputs import (
+    ReturnedNone,
+    flat_constraints,
+    flat_objective,
+    flat_outputs,
+    named_leaves,
+)
 
 
 class Values(NamedTuple):
-    """What one call gave. Whatever was not called is None."""
+    """What one call gave. Whatever was not called, or gave nothing, is None.
+
+    Attributes:
+        holes: The outputs that were None. Some always are, as the h of a model with no equalities.
+        error: Why the call failed. Then `signature` may be wrong, as one NaN stands for many.
+    """
 
     funs: np.ndarray | None
     constraints: np.ndarray | None
     signature: Signature | None
+    holes: frozenset[str] = frozenset()
+    error: str | None = None
+
+
+def failure(error: str) -> Values:
+    return Values(None, None, None, error=error)
+
+
+def _is_void(value: Any) -> bool:
+    if value is None or isinstance(value, float):
+        return value is None or value != value
+    return getattr(value, "shape", None) == () and value.dtype.kind == "f" and np.isnan(value)
+
+
+def read_outputs(f: Any, g: Any, h: Any, dtype: np.dtype) -> Values:
+    """The values of a model that gives f, g and h at once."""
+    leaves = [
+        pair
+        for symbol, output in zip("fgh", (f, g, h), strict=True)
+        for pair in named_leaves(output, symbol, with_none=True)
+    ]
+    holes = frozenset(name for name, leaf in leaves if leaf is None)
+    if len(holes) == len(leaves):
+        return failure("it returned None")
+    try:
+        funs, g, h = flat_outputs((0.0 if f is None else f, g, h), dtype, np)
+    except ReturnedNone:
+        return failure("it returned None for f")
+    signature = Signature(funs.size, g.names, h.names)
+    return _noting_nan(
+        Values(np.ravel(funs), np.concatenate([g.values, h.values]), signature, holes)
+    )
+
+
+def _noting_nan(values: Values) -> Values:
+    has_nan = any(part is not None and np.isnan(part).any() for part in values[:2])
+    return values._replace(error="it returned NaN") if has_nan else values
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,38 +83,61 @@ class PointCall:
     layout: Layout
     args: tuple
     equality_tol: np.ndarray
+    catch: tuple[type[Exception], ...]
+    timeout: float | None
     level: float | None = np.inf
 
     def __call__(self, x: np.ndarray) -> Values:
         try:
-            return self._values(x)
+            return (
+                self._values(x) if self.timeout is None else within(self.timeout, self._values, x)
+            )
+        except Overdue:
+            return failure(f"it took longer than the timeout of {self.timeout:g} s")
         except Exception as error:
-            with np.printoptions(precision=17, floatmode="unique"):
-                point = stated_point(self.layout, self.args, x)
-                error.add_note(f"This was raised while evaluating x = {point!r}")
+            error.add_note(f"This was raised while evaluating x = {self.point(x)}")
             raise
+
+    def point(self, x: np.ndarray) -> str:
+        """In the user's terms, with all its digits."""
+        with np.printoptions(precision=17, floatmode="unique"):
+            return repr(stated_point(self.layout, self.args, x))
 
     def _values(self, x: np.ndarray) -> Values:
         def call(function: Callable) -> Any:
-            # A copy, since NumPy code may write into its argument.
-            return function(self.layout.unflatten(x.copy()), *self.args)
+            try:
+                # A copy, since NumPy code may write into its argument.
+                return function(self.layout.unflatten(x.copy()), *self.args)
+            except self.catch as error:
+                raise _Caught(f"{type(error).__name__}: {error}") from None
 
-        if isinstance(self.functions, Joint):
-            f, g, h = flat_outputs(call(self.functions), x.dtype, np)
-        elif self.level is None:
+        try:
+            if isinstance(self.functions, Separate):
+                return _noting_nan(self._apart(self.functions, call, x.dtype))
+            output = call(self.functions.function.value)
+        except (_Caught, ReturnedNone) as error:
+            return failure(str(error))
+        if _is_void(output):
+            return failure(f"it returned {'None' if output is None else 'NaN'}")
+        return read_outputs(*three_outputs(output), x.dtype)
+
+    def _apart(self, functions: Separate, call: Callable, dtype: np.dtype) -> Values:
+        if self.level is None:
             return Values(
-                np.ravel(flat_objective(call(self.functions.objective), x.dtype, np)), None, None
+                np.ravel(flat_objective(call(functions.objective), dtype, np)), None, None
             )
-        else:
-            g = flat_constraints(call(self.functions.inequalities), "g", x.dtype, np)
-            h = flat_constraints(call(self.functions.equalities), "h", x.dtype, np)
-            skipped = self.level < np.inf and not self._violation(g.values, h.values) <= self.level
-            f = None if skipped else flat_objective(call(self.functions.objective), x.dtype, np)
-        return Values(
-            None if f is None else np.ravel(f),
-            np.concatenate([g.values, h.values]),
-            Signature(np.size(f), g.names, h.names),
+        outputs = {"g": call(functions.inequalities), "h": call(functions.equalities)}
+        g, h = (flat_constraints(output, symbol, dtype, np) for symbol, output in outputs.items())
+        skipped = self.level < np.inf and not self._violation(g.values, h.values) <= self.level
+        f = None if skipped else np.ravel(flat_objective(call(functions.objective), dtype, np))
+        holes = frozenset(
+            name
+            for symbol, output in outputs.items()
+            for name, leaf in named_leaves(output, symbol, with_none=True)
+            if leaf is None
         )
+        signature = Signature(np.size(f), g.names, h.names)
+        return Values(f, np.concatenate([g.values, h.values]), signature, holes)
 
     def _violation(self, g: np.ndarray, h: np.ndarray) -> float:
         if self.equality_tol.shape not in ((), h.shape):
@@ -79,28 +146,8 @@ class PointCall:
             return np.maximum(g, 0).sum() + np.maximum(np.abs(h) - self.equality_tol, 0).sum()
 
     def at_level(self, level: float | None) -> "PointCall":
-        return dataclasses.replace(self, level=level)
+        return self if level == self.level else dataclasses.replace(self, level=level)
 
 
-def read_workers(workers: Any) -> Map:
-    """`workers` as a function like `map`."""
-    if hasattr(workers, "map") or callable(workers):
-        spread = getattr(workers, "map", workers)
-        # Dask's map returns futures where the standard library's returns values.
-        return lambda call, points: (
-            item if isinstance(item, Values) else item.result() for item in spread(call, points)
-        )
-    count = 1 if workers is None else (os.cpu_count() or 1) if workers == -1 else workers
-    check_number("workers", count, 1, 10_000, whole=True)
-
-    def on_threads(call: Callable, points: list) -> Iterator:
-        if min(count, len(points)) <= 1:
-            yield from map(call, points)
-            return
-        pool = ThreadPoolExecutor(count)
-        try:
-            yield from pool.map(call, points)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-
-    return on_threads
+class _Caught(Exception):
+    """One of the exceptions that the user asked to count as a failure."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.executables import Executable, executable
-from jcde.evaluation.remote import Request
+from jcde.evaluation.remote import Flag, Request
 from jcde.evaluation.traced import TracedModel
 from jcde.points import row, with_row
 
@@ -37,7 +37,8 @@ class CompiledModel:
 
     def __init__(self, model: TracedModel, exact: bool) -> None:
         program, numbers = model.program.general
-        general = dataclasses.replace(model, program=program, operands=model.operands + numbers)
+        operands: list[Any] = [*model.operands, *numbers]
+        general = dataclasses.replace(model, program=program, operands=operands)
         self._count = model.signature.count
         self._points = np.zeros((_ROWS + 1, model.dim), model.dtype)
 
@@ -76,4 +77,4 @@ class CompiledModel:
             some, points = places[first : first + _ROWS], self._points.copy()
             points[: len(some)], points[-1, 0] = x[some], len(some)
             answer[some, : self._count] = np.asarray(self._calls[-1](points)[0])[: len(some)]
-        answer[places, self._count :] = 1
+        answer[places, Flag.REACHED.value :] = 1

@@ -140,6 +140,10 @@ class Model(abc.ABC):
         The objective is needed only where the violation is at most `level`.
         """
 
+    def call(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array, Any, Any]:
+        """`evaluate` for a black box: also which rows were free, and whether no point is left."""
+        return *self.evaluate(x, wanted, level), np.False_, np.False_
+
     @abc.abstractmethod
     def complete(self, points: Points, wanted: Array) -> Points:
         """The points, with the objective called in the wanted rows."""

@@ -33,6 +33,8 @@ class Request(enum.IntEnum):
 class Flag(enum.IntEnum):
     """The last columns of an answer."""
 
+    EXHAUSTED = -4  # every point that there is has been evaluated
+    REPEATED = -3  # the point was known, so nothing was called
     REACHED = -2  # before any interruption
     HAS_FUN = -1
 
@@ -77,18 +79,24 @@ class RemoteModel(Model):
         return answer[:, (not objective) * self.signature.objectives : -len(Flag)].T
 
     def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
+        return self.call(x, wanted, level)[:2]
+
+    def call(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array, Any, Any]:
         answer = self._ask(Request.VALUES, x, wanted, level, len(x))
-        points = self.points(x, *self._values(answer), answer[:, Flag.HAS_FUN] > 0)
-        return points, answer[:, Flag.REACHED] > 0
+        flags = answer[:, -len(Flag) :] > 0
+        points = self.points(x, *self._values(answer), flags[:, Flag.HAS_FUN.value])
+        reached, repeated = flags[:, Flag.REACHED.value], flags[:, Flag.REPEATED.value]
+        return points, reached, repeated, flags[0, Flag.EXHAUSTED.value]
 
     def complete(self, points: Points, wanted: Array) -> Points:
         answer = self._ask(Request.OBJECTIVES, points.x, wanted, 0, len(wanted))
         funs, has_fun = self._values(answer)[0], answer[:, Flag.HAS_FUN] > 0
         return choose(has_fun, self.points(points.x, funs, points.g, points.h, has_fun), points)
 
-    def _values(self, answer: Array) -> list[Array]:
+    def _values(self, answer: Array) -> tuple[Array, Array, Array]:
         counts = self.signature.objectives, self.n_inequalities, self.n_equalities
-        return jnp.split(answer, np.cumsum(counts), axis=1)[:-1]
+        funs, g, h, _ = jnp.split(answer, np.cumsum(counts), axis=1)
+        return funs, g, h
 
     def _ask(self, request: Request, x: Array, wanted: Any, level: Any, rows: int) -> Array:
         answer = jax.ShapeDtypeStruct((rows, answer_width(self.signature)), self.dtype)

@@ -33,6 +33,7 @@ def read_search(
     max_evals: int | None = None,
     target: Any = None,
     workers: Any = None,
+    x0: PyTree = None,
     several_objectives: bool = False,
 ) -> Search:
     if not isinstance(problem, Problem):
@@ -51,8 +52,12 @@ def read_search(
     needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
     if needs_box and not is_traced(bounds):
         _check_box(problem, type(algorithm).__name__)
+    # A black box that fails at its first point tries these next.
+    hints = _read_x0(problem, x0 if problem.black_box and not is_traced(x0) else None)
     coding, problem = problem.coding(), problem.searched()
-    host = Host(problem, workers) if problem.black_box else None
+    host = Host(problem, workers, budget, np.asarray(hints)) if problem.black_box else None
+    if host is not None and not host.answers:
+        budget = min(budget, len(host.probe) + len(hints))
     model: Model = (
         TracedModel.of(problem) if host is None else RemoteModel.of(problem, host.signature, host)
     )

@@ -1,22 +1,25 @@
 """A search whose evaluations the user runs."""
 
-import queue
-import threading
+import dataclasses
+import os
 import weakref
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
 
-import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.keys import key_words
 from jcde.backend.tracing import PyTree, x64_enabled
-from jcde.evaluation.calls import Values
+from jcde.engine import archive
+from jcde.engine.checkpoint import writable
+from jcde.evaluation.calls import Values, failure, read_outputs
 from jcde.evaluation.host import check_same_outputs
 from jcde.evaluation.model import Signature
-from jcde.interfaces.solve import solve
+from jcde.interfaces.conversation import Conversation
+from jcde.interfaces.storing import NotStorable, restored, stored
 from jcde.modelling.coding import stated_point
-from jcde.modelling.outputs import flat_outputs
 from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
 
@@ -53,47 +56,71 @@ class AskTell:
         target: Any = None,
         x0: PyTree = None,
     ) -> None:
-        self._problem = problem = Problem.from_model(
-            _never_called,
-            lower,
-            upper,
-            variables=variables,
-            maximize=maximize,
-            integer=integer,
-            equality_tol=equality_tol,
-            black_box=True,
+        bounds = {name: b for name, b in {"lower": lower, "upper": upper}.items() if b is not UNSET}
+        statement = {"variables": variables, "maximize": maximize, "integer": integer}
+        options = {"algorithm": algorithm, "max_evals": max_evals, "target": target, "x0": x0}
+        words = np.asarray(key_words(key))
+        self._begin(
+            bounds | statement | options | {"equality_tol": equality_tol, "key": words}, [], None
         )
-        self._dtype = problem.dtype
-        self._signature: Signature | None = None
-        self._asked: queue.SimpleQueue = queue.SimpleQueue()
-        self._told: queue.SimpleQueue = queue.SimpleQueue()
-        asked, told = self._asked, self._told  # the thread must not keep this object alive
-        x64 = x64_enabled()
 
-        def hand_over(_: Callable, points: list[np.ndarray]) -> list[Values]:
-            asked.put(points)
-            values = told.get()
-            if values is None:
-                raise KeyboardInterrupt
-            return values
-
-        def search() -> None:
-            options = {"max_evals": max_evals, "target": target, "x0": x0}
+    def _begin(self, arguments: dict[str, Any], probed: list[Values], resumes: Path | None) -> None:
+        self._stored, self._not_stored = {}, []
+        for name, value in arguments.items():  # now, as the user may change them in place
             try:
-                with jax.enable_x64(x64):  # the caller's setting, which a new thread lacks
-                    asked.put(solve(problem, key, algorithm, workers=hand_over, **options))
-            except BaseException as error:
-                asked.put(error)
-
-        thread = threading.Thread(target=search, daemon=True)
-        thread.start()
-        weakref.finalize(self, _dismiss, thread, told)
+                self._stored[name] = stored(value)
+            except NotStorable:
+                self._not_stored.append(name)
+        key, x0 = arguments.pop("key"), arguments.pop("x0")
+        options = {name: arguments.pop(name) for name in ("algorithm", "max_evals", "target")}
+        self._problem = Problem.from_model(_never_called, **arguments, black_box=True)
+        self._signature = next((v.signature for v in probed if v.error is None), None)
+        self._talk = Conversation(self._problem, key, x0, options, probed, resumes)
+        weakref.finalize(self, self._talk.dismiss)
         self._next: Any = None
         self._wait()
 
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the search to a file, atomically, with every value that it has been told."""
+        self._wait()
+        probed = [
+            stored([*v[:2], v.signature and dataclasses.astuple(v.signature), v.error])
+            for v in self._talk.probed
+        ]
+        notes = {"arguments": self._stored, "not_stored": self._not_stored, "probed": probed}
+        self._talk.save(writable(path), ask_tell=notes | {"dtype": self._problem.dtype.name})
+
+    @classmethod
+    def load(cls, path: str | os.PathLike, **arguments: Any) -> Self:
+        """The search in a file that `save` wrote. It asks for the points that were not yet told.
+
+        Args:
+            arguments: Those that hold objects of your own, which no file keeps: an algorithm, the
+                options of a Choice, pandas bounds. For `Auto`, also a larger `max_evals`.
+        """
+        path = Path(path).expanduser()
+        header, arrays = archive.read(path)
+        notes = header["notes"].get("ask_tell")
+        if notes is None:
+            raise archive.refusal(path, "was not saved by an AskTell")
+        if missing := [name for name in notes["not_stored"] if name not in arguments]:
+            raise archive.refusal(path, f"cannot hold `{missing[0]}`: pass it to `load` again")
+        if unknown := arguments.keys() - notes["arguments"].keys() - set(notes["not_stored"]):
+            raise TypeError(f"the saved search has no argument `{min(unknown)}`")
+        if notes["dtype"] == "float64" and not x64_enabled():
+            raise archive.refusal(path, "is in float64: turn jax_enable_x64 on first")
+        probed = [
+            Values(funs, constraints, signature and Signature(*signature), error=error)
+            for funs, constraints, signature, error in map(restored, notes["probed"])
+        ]
+        search = cls.__new__(cls)
+        kept = {name: restored(value) for name, value in notes["arguments"].items()}
+        search._begin(kept | arguments, probed, path if arrays else None)
+        return search
+
     def _wait(self) -> list[np.ndarray] | Result:
         if self._next is None:
-            self._next = self._asked.get()
+            self._next = self._talk.asked.get()
         if isinstance(self._next, BaseException):
             raise self._next
         return self._next
@@ -119,7 +146,7 @@ class AskTell:
         inequalities: Sequence | None = None,
         equalities: Sequence | None = None,
     ) -> None:
-        """The values of the points just asked for, one entry a point. Tell NaN for a failure.
+        """The values of the points asked for, one entry a point. Tell None or NaN for a failure.
 
         If the values are refused, nothing has changed: tell them again.
         """
@@ -129,27 +156,38 @@ class AskTell:
             if column is not None and not (hasattr(column, "__len__") and len(column) == count):
                 raise ValueError(f"`{name}` must have one entry for each of the {count} points")
         entries = zip(*([None] * count if c is None else c for c in columns.values()), strict=True)
-        values = list(self._checked(entries))
-        self._signature, self._next = values[0].signature, None
-        self._told.put(values)
-
-    def _checked(self, entries: Iterator) -> Iterator[Values]:
+        given = [column is not None for column in columns.values()]
+        signature, values = self._signature, []
         for entry in entries:
-            f, g, h = flat_outputs(entry, self._dtype, np)
-            if f.size != 1:
-                raise ValueError(f"`funs` must hold one number a point, got {f.size}")
-            f = 0 - f if self._problem.maximize else f
-            signature = Signature(1, g.names, h.names)
-            check_same_outputs(self._signature or signature, signature)
-            yield Values(np.ravel(f), np.concatenate([g.values, h.values]), signature)
+            values.append(self._checked(entry, given, signature))
+            signature = signature or (None if values[-1].error else values[-1].signature)
+        self._signature, self._next = signature, None
+        self._talk.told.put(values)
+
+    def _checked(self, entry: tuple, given: list[bool], expected: Signature | None) -> Values:
+        values = read_outputs(*entry, self._problem.dtype)  # type: ignore[call-arg]
+        if entry[0] is None or values.funs is None or values.signature is None:
+            return failure("None was told")
+        if values.funs.size != 1:
+            raise ValueError(f"`funs` must hold one number a point, got {values.funs.size}")
+        if expected not in (None, values.signature) and values.error is None:
+            if values.holes - {
+                symbol for symbol, is_given in zip("fgh", given, strict=True) if not is_given
+            }:
+                return failure("None was told")
+            check_same_outputs(expected, values.signature)  # type: ignore[arg-type]
+        funs = 0 - values.funs if self._problem.maximize else values.funs
+        return values._replace(funs=funs, holes=frozenset())
 
     def stop(self) -> Result:
         """End the search now, and return the best of all the points told."""
         if self._signature is None:
-            raise ValueError("there is no result before the first `tell`")
+            raise ValueError(
+                "there is no result before the first `tell` of a point that did not fail"
+            )
         if not self.done:
             self._next = None
-            self._told.put(None)
+            self._talk.told.put(None)
         return self.result()
 
     def result(self) -> Result:
@@ -161,9 +199,3 @@ class AskTell:
 
 def _never_called(x: PyTree) -> None:
     raise AssertionError("the user evaluates the points of an ask-and-tell search")
-
-
-def _dismiss(thread: threading.Thread, told: queue.SimpleQueue) -> None:
-    told.put(None)
-    if thread is not threading.current_thread():
-        thread.join(timeout=30)

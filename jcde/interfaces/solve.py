@@ -8,7 +8,7 @@ import jax
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.tracing import PyTree
 from jcde.derivatives.rule import with_derivatives
-from jcde.engine.chunks import run_in_chunks
+from jcde.engine.chunks import Keeper, run_in_chunks
 from jcde.engine.programs import TO_THE_END
 from jcde.engine.quick import driver
 from jcde.evaluation.runtime_errors import model_errors_explained
@@ -62,12 +62,15 @@ def solve(
     if max_seconds is not None and max_seconds != float("inf"):
         check_number("max_seconds", max_seconds, 0)
     count = None if runs is None else read_count("runs", runs, 2**63)
-    search = read_search(problem, algorithm, max_evals=max_evals, target=target, workers=workers)
+    search = read_search(
+        problem, algorithm, max_evals=max_evals, target=target, workers=workers, x0=x0
+    )
     batch = driver(search, key, read_known_points(problem, search, x0), count)
     spans_processes = batch.mesh is not None and jax.process_count() > 1
     if not (batch.traced or spans_processes):
         file = None if checkpoint is None else batch.checkpoint(checkpoint)
-        return run_in_chunks(batch, max_seconds, progress, file)
+        source = file if file is not None and file.path.exists() else None
+        return run_in_chunks(batch, Keeper(batch, file), source, max_seconds, progress)
 
     needs_host = {
         "max_seconds": max_seconds,

@@ -2,9 +2,9 @@
 
 import functools
 import os
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -12,7 +12,8 @@ from jcde.algorithms.protocol import Algorithm
 from jcde.backend.tracing import PyTree, in_transformation
 from jcde.derivatives.rule import with_derivatives
 from jcde.engine import programs
-from jcde.engine.checkpoint import Checkpoint
+from jcde.engine.archive import refusal
+from jcde.engine.checkpoint import Checkpoint, writable
 from jcde.engine.programs import State
 from jcde.engine.quick import driver
 from jcde.engine.runs import Runs
@@ -20,7 +21,7 @@ from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.ledger import Ledger
 from jcde.modelling.problem import Problem
-from jcde.result import Result, in_user_terms
+from jcde.result import Result
 
 
 class Solver:
@@ -80,13 +81,16 @@ class Solver:
         """The best point so far."""
         if not in_transformation((self.task, self.model, state)):
             return self._run.result(self._run.adopt(state))
-        result = in_user_terms(self._search.call(programs.finish, state), self.model)
+        result = self._search.present(self._search.call(programs.finish, state))
         return with_derivatives(self.model, result)
 
     def save(self, path: str | os.PathLike, state: State) -> None:
         """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""
-        Checkpoint.of(path, self._search).save(state)
+        Checkpoint.of(writable(path), self._search).save(state)
 
     def load(self, path: str | os.PathLike) -> State:
         """The state in a checkpoint of one run of this problem, with these settings."""
-        return Checkpoint.of(path, self._search).load(jax.eval_shape(self.init))
+        state = Checkpoint.of(Path(path).expanduser(), self._search).load(self._run.shapes)
+        if state is None:
+            raise refusal(Path(path), "has no state yet: resume it with `solve`")
+        return state

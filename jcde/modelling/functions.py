@@ -8,6 +8,7 @@ import jax
 
 from jcde.backend.tracing import Static
 from jcde.modelling.coding import Decoded
+from jcde.modelling.outputs import ReturnedNone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,9 @@ class _Group:
     def __call__(self, *arguments: Any) -> Any:
         outputs = [function.value(*arguments) for function in self.functions]
         if any(output is None for output in outputs):
-            raise TypeError(f"a function in `{self.argument}` returned None: is `return` missing?")
+            raise ReturnedNone(
+                f"a function in `{self.argument}` returned None: is `return` missing?"
+            )
         if self.keys is not None:
             return dict(zip(self.keys, outputs, strict=True))
         return outputs[0] if len(outputs) == 1 else outputs
@@ -94,11 +97,14 @@ class Joint:
         return Joint(_decoded(self.function, "all"))
 
     def __call__(self, *arguments: Any) -> tuple[Any, Any, Any]:
-        output = self.function.value(*arguments)
-        if not isinstance(output, tuple | list) or len(output) != 3:
-            raise TypeError(
-                "`model` must return (f, g, h), with None for an absent g or h, "
-                f"got {jax.tree.structure(output)}"
-            )
-        f, g, h = output
+        f, g, h = three_outputs(self.function.value(*arguments))
         return 0.0 if f is None else f, g, h
+
+
+def three_outputs(output: Any) -> tuple[Any, Any, Any]:
+    if not isinstance(output, tuple | list) or len(output) != 3:
+        raise TypeError(
+            "`model` must return (f, g, h), with None for an absent g or h, "
+            f"got {jax.tree.structure(output)}"
+        )
+    return output[0], output[1], output[2]

@@ -15,7 +15,13 @@ class Outputs(NamedTuple):
     names: tuple[str, ...]
 
 
-def _named_leaves(node: Any, name: str, root: bool = True) -> Iterator[tuple[str, Any]]:
+class ReturnedNone(TypeError):
+    """A function gave no value: a slip in a traced problem, and a failed call of a black box."""
+
+
+def named_leaves(
+    node: Any, name: str, root: bool = True, *, with_none: bool = False
+) -> Iterator[tuple[str, Any]]:
     # Not jax.tree: it sorts dicts, and users expect constraints in the order they wrote them.
     if hasattr(node, "_asdict"):
         node = node._asdict()
@@ -23,11 +29,15 @@ def _named_leaves(node: Any, name: str, root: bool = True) -> Iterator[tuple[str
         yield name, node
     elif isinstance(node, Mapping):
         for key, child in node.items():
-            yield from _named_leaves(child, str(key) if root else f"{name}.{key}", False)
+            yield from named_leaves(
+                child, str(key) if root else f"{name}.{key}", False, with_none=with_none
+            )
     elif isinstance(node, list | tuple):
         for index, child in enumerate(node):
-            yield from _named_leaves(child, f"{name}[{index}]", root and len(node) == 1)
-    elif node is not None:
+            yield from named_leaves(
+                child, f"{name}[{index}]", root and len(node) == 1, with_none=with_none
+            )
+    elif node is not None or with_none:
         yield name, node
 
 
@@ -47,7 +57,7 @@ def flat_constraints(output: Any, symbol: str, dtype: Any, xp: Any) -> Outputs:
     """What a constraint function returned, as one vector of NumPy or JAX (`xp`)."""
     parts = [xp.zeros(0, dtype)]
     names: list[str] = []
-    for name, leaf in _named_leaves(output, symbol):
+    for name, leaf in named_leaves(output, symbol):
         array = _real_array(leaf, f"the constraint {name}", xp)
         parts.append(array.astype(dtype).ravel())
         names += element_names(name, array.shape)
@@ -58,10 +68,12 @@ def flat_objective(output: Any, dtype: Any, xp: Any) -> Any:
     """What the objective returned: a scalar, or a vector if there are several objectives."""
     parts = [
         _real_array(leaf, "the objective", xp).astype(dtype).ravel()
-        for _, leaf in _named_leaves(output, "f")
+        for _, leaf in named_leaves(output, "f")
     ]
     if not sum(part.size for part in parts):
-        raise TypeError(f"the objective must return a number, got {output!r}: is `return` missing?")
+        raise ReturnedNone(
+            f"the objective must return a number, got {output!r}: is `return` missing?"
+        )
     values = xp.concatenate(parts)
     return values[0] if values.size == 1 else values
 

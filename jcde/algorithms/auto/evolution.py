@@ -42,7 +42,7 @@ def step(
     )
     share = jnp.maximum(1 - progress / _EPSILON_END, 0) ** _EPSILON_POWER
     level = current.first_level * share.astype(model.dtype)
-    zooms = ledger.remaining < ledger.budget // _BUDGET_PARTS
+    zooms = (ledger.remaining < ledger.budget // _BUDGET_PARTS) & model.continuous.any()
     current, size, progress, level, zooms = settle((current, size, progress, level, zooms))
     draws = uniform(key, (5, capacity))
     scale, rate = settle(trials.controls(draws, old.memory))

@@ -94,11 +94,11 @@ def next_round(ledger: Ledger, restarts: bool) -> Round:
     length = jnp.where((remaining >= _ROOM * wanted) & restarts, wanted, all_the_rest)
     capacity = BATCH * jnp.clip(variables, _FEWEST_BATCHES, _MOST_BATCHES)
     size = jnp.clip(_SIZE_PER_ROOT * jnp.sqrt(length), _FEWEST_AT_FIRST, capacity).astype(np.int32)
-    return Round(ledger.nfev, length.astype(np.int32), size, jnp.zeros((), model.dtype))
+    return Round(ledger.tried, length.astype(np.int32), size, jnp.zeros((), model.dtype))
 
 
 def progress_of(ledger: Ledger, current: Round) -> Array:
-    spent = (ledger.nfev - current.start).astype(np.float32)
+    spent = (ledger.tried - current.start).astype(np.float32)
     return jnp.minimum(spent / current.length.astype(np.float32), 1)
 
 

@@ -77,7 +77,7 @@ def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Sha
 
 def cost(ledger: Ledger) -> Array:
     """The evaluations so far, with every derivative counted as finite differences."""
-    return ledger.nfev + ledger.record.waived
+    return ledger.tried + ledger.record.waived
 
 
 def with_solve(

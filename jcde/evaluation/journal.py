@@ -1,0 +1,75 @@
+"""The calls of a black box that are paid for, so that none is made again."""
+
+import numpy as np
+
+_MOST_BYTES = 2**27  # of remembered calls; later ones are forgotten
+_BYTES_PER_ENTRY = 200  # what Python adds to each
+_PARTS = "seen", "prepaid"
+
+
+def key_of(x: np.ndarray, objective_alone: bool = False) -> bytes:
+    return (x + 0.0).tobytes() + bytes([objective_alone])  # the sum makes -0.0 into 0.0
+
+
+class Journal:
+    """Rows of answers by the `key_of` their point.
+
+    Attributes:
+        remembers: Whether a point that was charged is free from then on.
+        records: Whether a checkpoint will ask for the calls since its state.
+        seen: The free points.
+        prepaid: Calls that were made but are not yet charged: each answers one request.
+        recent: The charged calls since `settle`. A search that resumes has them prepaid.
+        charged: The evaluations of the search that `seen` belongs to.
+        first_error: Why the first call that failed did so.
+    """
+
+    def __init__(self) -> None:
+        self.remembers = self.records = False
+        self.seen: dict[bytes, np.ndarray] = {}
+        self.prepaid: dict[bytes, np.ndarray] = {}
+        self.recent: dict[bytes, np.ndarray] = {}
+        self.charged = 0
+        self.first_error: str | None = None
+
+    def charge(self, key: bytes, row: np.ndarray) -> None:
+        self.charged += 1
+        if self.records:
+            self.recent[key] = row
+        size = len(self.seen) * (len(key) + row.nbytes + _BYTES_PER_ENTRY)
+        if self.remembers and size < _MOST_BYTES:
+            self.seen[key] = row
+
+    def settle(self) -> None:
+        """The search's state has taken in all the calls so far."""
+        self.recent.clear()
+
+    def follow(self, nfev: int) -> None:
+        """Go on from a state with so many evaluations. An unknown one has no free points."""
+        if nfev != self.charged:
+            self.seen.clear()
+        self.remembers, self.charged = True, nfev
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """As of the last `settle`, with the later calls prepaid."""
+        settled = {key: row for key, row in self.seen.items() if key not in self.recent}
+        arrays = {}
+        for part, calls in zip(_PARTS, (settled, self.prepaid | self.recent), strict=True):
+            if calls:
+                keys = np.frombuffer(b"".join(calls), np.uint8).reshape(len(calls), -1)
+                arrays |= {f"{part}.keys": keys, f"{part}.rows": np.array(list(calls.values()))}
+        return arrays
+
+    def restore(self, arrays: dict[str, np.ndarray], nfev: int) -> None:
+        self.seen, self.prepaid = (
+            dict(
+                zip(
+                    map(bytes, arrays.get(f"{p}.keys", ())),
+                    arrays.get(f"{p}.rows", ()),
+                    strict=True,
+                )
+            )
+            for p in _PARTS
+        )
+        self.charged = nfev
+        self.settle()

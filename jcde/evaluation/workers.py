@@ -1,0 +1,56 @@
+"""Spreading a batch of a black box's calls over its workers."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Generator, Iterator
+from typing import Any
+
+import numpy as np
+
+from jcde.evaluation.calls import Values
+from jcde.evaluation.threads import Overdue, gathered
+from jcde.modelling.checks import check_number
+
+Call = Callable[[np.ndarray], Values]
+Ended = Generator[tuple[int, Values], None, None]
+# `spread(call, points, seconds_left)` yields each point's place and values as its call ends, and
+# raises `Overdue` when the time is up.
+Spread = Callable[[Call, list, Callable[[], float]], Ended]
+
+_MOST_THREADS = 10_000
+
+
+def read_workers(workers: Any) -> Spread:
+    if hasattr(workers, "map") or callable(workers):
+        return functools.partial(_on_executor, getattr(workers, "map", workers))
+    count = 1 if workers is None else (os.cpu_count() or 1) if workers == -1 else workers
+    check_number("workers", count, 1, _MOST_THREADS, whole=True)
+    return _in_turn if count == 1 else functools.partial(_on_threads, count)
+
+
+def _in_turn(call: Call, points: list, seconds_left: Callable[[], float]) -> Ended:
+    for place, x in enumerate(points):
+        if seconds_left() <= 0:
+            raise Overdue
+        yield place, call(x)
+
+
+def _on_threads(count: int, call: Call, points: list, seconds_left: Callable[[], float]) -> Ended:
+    waiting = iter(list(enumerate(points)))
+
+    def work() -> Iterator[tuple[int, Values]]:
+        return ((place, call(x)) for place, x in waiting)
+
+    yield from gathered([work] * min(count, len(points)), seconds_left)
+
+
+def _on_executor(
+    map: Callable, call: Call, points: list, seconds_left: Callable[[], float]
+) -> Ended:
+    def work() -> Iterator[tuple[int, Values]]:
+        for place, item in zip(range(len(points)), map(call, points), strict=True):
+            # Dask's map returns futures where the standard library's returns values.
+            yield place, item if isinstance(item, Values) else item.result()
+
+    yield from work() if seconds_left() == math.inf else gathered([work], seconds_left)
