@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 
 import jax
-import platformdirs
 import typer
 
 from jcde.experiments.campaigns.user_code import explain, nearest, raised_in
@@ -25,7 +24,6 @@ COMMANDS = {
     "assess": "jcde.experiments.cli.assess:assess",
 }
 
-_CACHE_BYTES = 2**30
 _INTERRUPTED = 130
 
 
@@ -33,7 +31,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, by default the program's own, and return the exit status."""
     status = _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
     if status == _INTERRUPTED and arguments is None:
-        # XLA may still be compiling in a thread, which would crash as Python shuts down.
+        # XLA may still be compiling in a thread, which Python would wait for.
         sys.stdout.flush()
         os._exit(status)
     return status
@@ -42,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(arguments: list[str]) -> int:
     try:
         app = _application(arguments[0])
-        _configure_jax()
+        jax.config.update("jax_enable_x64", True)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return app(arguments, prog_name="jcde", standalone_mode=False) or 0
@@ -70,20 +68,3 @@ def _application(first: str) -> typer.Typer:
     for name in [first] if first in COMMANDS else COMMANDS:
         app.command(name)(pkgutil.resolve_name(COMMANDS[name]))
     return app
-
-
-def _configure_jax() -> None:
-    """Double precision, and compiled programs kept on disk. JAX's own variables come first."""
-    jax.config.update("jax_enable_x64", True)
-    cache: dict[str, object] = {
-        "jax_persistent_cache_min_compile_time_secs": 0,
-        "jax_persistent_cache_min_entry_size_bytes": -1,
-    }
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        cache["jax_compilation_cache_dir"] = str(platformdirs.user_cache_path("jcde") / "compiled")
-        cache["jax_compilation_cache_max_size"] = _CACHE_BYTES
-    for name, value in cache.items():
-        if name.upper() not in os.environ:
-            jax.config.update(name, value)
-    # A cache that is damaged or cannot be written costs only the time to compile.
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

@@ -36,7 +36,7 @@ def speed(
         if part not in PARTS:
             raise ValueError(f"Unknown part {part!r}; {nearest(part, PARTS)}.")
     effort = Effort(runs, 10_000 if quick else 100_000, quick)
-    cores = "one core" if hasattr(os, "sched_setaffinity") else "all cores"
+    cores = "one core unless said" if hasattr(os, "sched_setaffinity") else "all cores"
     console = Console(markup=False, highlight=False, width=None if os.isatty(1) else 200)
     console.print(
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}, {cores}), "

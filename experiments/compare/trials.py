@@ -3,12 +3,14 @@
 import contextlib
 import time
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.executables import watched_by
 from jcde.experiments.compare.meter import Finished, Meter
 from jcde.experiments.compare.peers import Peer
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
@@ -74,9 +76,17 @@ def run_trials(
         succeeded = np.array([meter.succeeded for meter in meters])
         evaluations = np.array([meter.nfev for meter in meters])
     else:
-        solve_each(problem, solver, 1, seed, max_evals=budget, max_seconds=0)
-        compiled = time.process_time()
-        result = solve_each(problem, solver, runs, seed, max_evals=budget, target=target)
+        compiled = began
+
+        @contextlib.contextmanager
+        def compiling(purpose: str) -> Iterator[None]:
+            nonlocal compiled
+            before = time.process_time()
+            yield
+            compiled += time.process_time() - before
+
+        with watched_by(compiling):
+            result = solve_each(problem, solver, runs, seed, max_evals=budget, target=target)
         evaluations = result.nfev_fd
         succeeded = (result.status == Status.TARGET_REACHED) & (evaluations <= budget)
     return Trials(succeeded, evaluations, time.process_time() - compiled, compiled - began)

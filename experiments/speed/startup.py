@@ -1,66 +1,132 @@
-"""The wait for a first answer: a new process's first call, compiling included."""
+"""The waits for a first answer, from the call to the result, with all the cores."""
 
 import importlib.util
+import tempfile
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 import jcde
+from jcde import problems
+from jcde.experiments.outcomes import SUCCESS_TOLERANCE
+from jcde.experiments.speed import first_models as models
 from jcde.experiments.speed.timing import Effort, Table, in_new_process, timed
 
-_BOX = np.array([[-2.0, 2.0], [-2.0, 2.0]])
+Waits = dict[str, float]
+
+_PEER = "mutax's first call"
+_PENALTY = 1e3
+# Two have no reachable target, and the other two take far more searching than compiling.
+_LEFT_OUT = "g02", "g17", "g20", "g22"
 
 
-def _objective(x: Array) -> Array:
-    return x[0] + x[1]
+def _wait(problem: jcde.Problem, **options: Any) -> float:
+    seconds, result = timed(lambda: jcde.solve(problem, **options))
+    if not result.success or (options and result.status != jcde.Status.TARGET_REACHED):
+        raise RuntimeError(f"a solve that was timed gave no answer:\n{result}")
+    return seconds
 
 
-def _disc(x: Array) -> Array:
-    return x @ x - 1
-
-
-def _twice(solve: Callable[[], Array]) -> tuple[float, float, float]:
-    (first, _), (second, fun) = timed(solve), timed(solve)
-    return first, second, float(fun)
-
-
-def _jcde(name: str) -> tuple[float, float, float]:
-    algorithm = getattr(jcde, name)()
-    problem = jcde.Problem(_objective, *_BOX.T, inequalities=_disc)
-    return _twice(lambda: jcde.solve(problem, 0, algorithm).fun)
-
-
-def _mutax() -> tuple[float, float, float]:
+def _mutax() -> Waits:
     from mutax import differential_evolution
 
-    def penalised(x: Array) -> Array:
-        return _objective(x) + 1e3 * jnp.maximum(_disc(x), 0)
+    def penalised(x: Any) -> Any:
+        return x[0] + x[1] + _PENALTY * jnp.maximum(models.disc(x), 0)
 
-    return _twice(lambda: differential_evolution(penalised, _BOX).fun)
+    return {_PEER: timed(lambda: differential_evolution(penalised, models.BOX).fun)[0]}
+
+
+def _scipy() -> Waits:
+    from scipy.optimize import NonlinearConstraint, differential_evolution
+
+    limit = NonlinearConstraint(models.disc, -np.inf, 0)
+    seconds, _ = timed(lambda: differential_evolution(np.sum, models.BOX, constraints=limit, rng=0))
+    return {"SciPy's differential_evolution": seconds}
+
+
+def _prototyping() -> Waits:
+    slope = 2.5
+    edits = {
+        "the very first solve, with an empty cache": lambda x: x[0] + 1.5 * x[1],
+        "a new lambda with another constant": lambda x: x[0] + 0.5 * x[1],
+        "a new lambda with a constant closed over": lambda x: x[0] + slope * x[1],
+        "another formula of the same sizes": lambda x: (
+            (x[0] - 1) ** 2 + 9 * (x[1] - x[0] ** 2) ** 2
+        ),
+    }
+    waits = {name: _wait(models.on_the_disc(objective)) for name, objective in edits.items()}
+    return waits | {"the first that needs evolution": _wait(models.hills(1.5))}
+
+
+def _new_process() -> Waits:
+    problem = models.on_the_disc(lambda x: jnp.exp(x[0]) + (x[1] - 1) ** 2)
+    return {"a new process, with a formula never seen": _wait(problem)}
+
+
+def _black_box(name: str) -> Waits:
+    return {name: _wait(models.on_the_disc(np.sum, black_box=True))}
+
+
+def _cec2006() -> Waits:
+    suite = [problems.get(n) for n in problems.names("cec2006") if not n.endswith(_LEFT_OUT)]
+    waits = [_wait(p, target=(p.best_known or 0) + SUCCESS_TOLERANCE) for p in suite]
+    return {f"{len(waits)} problems of CEC2006 to their targets, with an empty cache": sum(waits)}
+
+
+def _costly(name: str, build: Callable[[], jcde.Problem]) -> Waits:
+    return {f"{name}, with an empty cache": _wait(build())}
+
+
+def _costly_alone(name: str, build: Callable[[], jcde.Problem]) -> Waits:
+    problem = build()
+    x = np.asarray(problem.lower)
+    seconds, _ = timed(
+        lambda: (jax.jit(problem.evaluate)(x), jax.jit(jax.jacrev(problem.evaluate))(x))
+    )
+    return {f"{name}: jit of its values and its Jacobian alone": seconds}
+
+
+def _transformed() -> Waits:
+    batched = jax.jit(jax.vmap(lambda radius: jcde.solve(models.hills(radius)).fun))
+    radii = np.linspace(1, 3, 100)
+    return {"the first jit(vmap(solve)) of the README": timed(lambda: batched(radii))[0]}
+
+
+def _turn(quick: bool) -> Waits:
+    """Each group of calls shares a cache, which starts empty; each call has a new process."""
+    groups: list[list[tuple]] = [[(_mutax,)]] if importlib.util.find_spec("mutax") else []
+    groups += [[(_scipy,)], [(_prototyping,), (_new_process,)]]
+    groups.append(
+        [
+            (_black_box, f"a black box{when}")
+            for when in (", with an empty cache", " in a new process")
+        ]
+    )
+    if not quick:
+        costly = {"a ten-bar truss": models.ten_bar_truss}
+        if importlib.util.find_spec("diffrax"):
+            costly["a diffrax fit"] = models.reaction_fit
+        groups += [[(_costly, *model), (_costly_alone, *model)] for model in costly.items()]
+        groups += [[(_cec2006,)], [(_transformed,)]]
+    waits: Waits = {}
+    for group in groups:
+        with tempfile.TemporaryDirectory() as cache:
+            for call in group:
+                waits |= in_new_process(*call, one_core=False, cache=cache)
+    return waits
 
 
 def table(effort: Effort) -> Table:
-    calls: dict[str, tuple] = {"jcde Auto": (_jcde, "Auto"), "jcde GDE": (_jcde, "GDE")}
-    if importlib.util.find_spec("mutax"):
-        calls["mutax"] = (_mutax,)
-    turns = [
-        {name: in_new_process(*call) for name, call in calls.items()} for _ in range(effort.repeats)
-    ]
-    best = {name: min(turn[name] for turn in turns) for name in calls}
-    peer = best["mutax"][0] if "mutax" in best else None
+    turns = [_turn(effort.quick) for _ in range(effort.repeats)]
+    best = {name: min(turn[name] for turn in turns) for name in turns[0]}
     return Table(
-        "A new process's first solve of min x₁ + x₂ on the unit disc, with default settings.",
-        ["who", "first call, s", "of mutax's", "second call, ms", "f + √2"],
+        "The wait for an answer, with default settings and all the cores. Imports are not counted.",
+        ["wait", "seconds", "of mutax's"],
         [
-            [
-                name,
-                f"{first:.2f}",
-                f"{first / peer:.2f}×" if peer else "",
-                f"{1e3 * second:.1f}",
-                f"{fun + 2**0.5:.1e}",
-            ]
-            for name, (first, second, fun) in best.items()
+            [name, f"{seconds:.2f}", f"{seconds / best[_PEER]:.2f}×" if _PEER in best else ""]
+            for name, seconds in best.items()
         ],
     )

@@ -1,4 +1,4 @@
-"""How every timing is taken: in a new process, on one core, in float64, with no cache."""
+"""How timings are taken: in a new process, in float64, by default on one core with no cache."""
 
 import dataclasses
 import math
@@ -48,8 +48,9 @@ class Timing(NamedTuple):
     compile_seconds: float | None
 
 
-def _isolate() -> None:
-    if hasattr(os, "sched_setaffinity"):
+def _isolate(one_core: bool, cache: str) -> None:
+    os.environ["JCDE_CACHE"] = cache
+    if one_core and hasattr(os, "sched_setaffinity"):
         core = min(os.sched_getaffinity(0))
         # The libraries that are already loaded have started threads of their own.
         for thread in os.listdir("/proc/self/task"):
@@ -59,8 +60,11 @@ def _isolate() -> None:
     jax.devices()
 
 
-def in_new_process(function: Callable[..., T], *arguments: Any) -> T:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _isolate) as pool:
+def in_new_process(
+    function: Callable[..., T], *arguments: Any, one_core: bool = True, cache: str = "off"
+) -> T:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, _isolate, (one_core, cache)) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -51,9 +51,18 @@ def _is_private(status: os.stat_result) -> bool:
     return status.st_uid == os.getuid() and not status.st_mode & _OTHERS_MAY_WRITE
 
 
+def _jax_s_setting() -> str | None:
+    """A user who has moved or switched off JAX's own cache means ours too."""
+    values = jax.config.values
+    if not values["jax_enable_compilation_cache"]:
+        return "off"
+    folder = values["jax_compilation_cache_dir"]
+    return os.path.join(folder, "jcde") if folder and "://" not in folder else None
+
+
 def entry(key: str) -> Path | None:
     """The file for a program, which need not exist; None if there is no cache to be trusted."""
-    setting = os.environ.get("JCDE_CACHE")
+    setting = os.environ.get("JCDE_CACHE") or _jax_s_setting()
     if setting is not None and setting.lower() == "off":
         return None
     try:

@@ -133,7 +133,7 @@ def executable(
 
 
 def forget() -> None:
-    """Empty the memory of programs, as a new process has it."""
+    """Empty the memory of programs."""
     with _keeping:
         _kept.clear()
 

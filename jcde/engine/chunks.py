@@ -28,6 +28,7 @@ _SECONDS_PER_STATE_BYTE = 3e-8
 _FASTEST_GROWTH = 8  # of a chunk's generations, since the first ones may be unusually quick
 _TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
+_FIRST_STATE_SECONDS = 30.0  # if the first sample takes longer, its calls are saved without one
 _SEARCH_PER_SAVING = 20  # so that a slow disk or a large state costs at most a twentieth
 
 
@@ -60,13 +61,16 @@ class Keeper:
     """
 
     def __init__(self, runs: Runs, checkpoint: Checkpoint | None) -> None:
-        self.runs, self.checkpoint, self._due, self._is_saved = runs, checkpoint, 0.0, True
+        self.runs, self.checkpoint, self._is_saved = runs, checkpoint, True
+        self._due = time.monotonic() + _FIRST_STATE_SECONDS
         self.state: State | None = None
         if checkpoint is not None and runs.search.host is not None:
             runs.search.host.journal.records = True
             runs.search.host.after_call = self._changed
 
     def keep(self, state: State) -> None:
+        if self.state is None:
+            self._due = 0.0
         self.state = state
         if self.runs.search.host is not None:
             self.runs.search.host.journal.settle()

@@ -23,9 +23,7 @@ class Ran(NamedTuple):
 
 
 @pytest.fixture(autouse=True)
-def _no_cache_on_disk(monkeypatch):
-    """The command line would point this process at the user's own cache."""
-    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+def _no_traceback(monkeypatch):
     monkeypatch.delenv("JCDE_TRACEBACK", raising=False)
 
 

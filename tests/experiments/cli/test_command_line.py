@@ -163,7 +163,7 @@ def test_settings_on_the_command_line(text, label, algorithm):
 
 
 def test_the_second_solve_compiles_nothing(tmp_path):
-    environment = {name: value for name, value in os.environ.items() if "_CACHE_" not in name}
+    environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
     environment |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
 
     def solve(seed):
@@ -171,17 +171,15 @@ def test_the_second_solve_compiles_nothing(tmp_path):
         program = [sys.executable, "-m", "jcde.experiments", *arguments]
         ran = subprocess.run(program, env=environment, capture_output=True, text=True, check=True)
         assert strict_json(ran.stdout)["fun"] == pytest.approx(-0.0958250414, abs=1e-6)
-        hits = ran.stderr.count("Persistent compilation cache hit")
-        return ran.stderr.count("Finished XLA compilation"), hits
+        return ran.stderr.count("Finished XLA compilation")
 
-    programs, hits = solve(0)
-    assert programs > hits and any(tmp_path.rglob("jcde/compiled/*"))
-    assert solve(1) == (programs, programs)
+    assert solve(0) > 0 and any(tmp_path.rglob("jcde/programs/*"))
+    assert solve(1) == 0
 
 
 def test_ctrl_c_while_compiling_ends_cleanly():
     arguments = "solve", "cec2006/g08", "--algorithm", "gde", "--max-evals", str(10**9)
-    environment = os.environ | {"JAX_LOG_COMPILES": "1", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    environment = os.environ | {"JAX_LOG_COMPILES": "1", "JCDE_CACHE": "off"}
     program = [sys.executable, "-m", "jcde.experiments", *arguments]
     with subprocess.Popen(program, env=environment, stderr=subprocess.PIPE, text=True) as process:
         assert any("Finished jaxpr to MLIR" in line for line in process.stderr)
