@@ -63,7 +63,7 @@ def reaction_fit() -> jcde.Problem:
             diffrax.ODETerm(lambda t, y, k: jnp.stack([-k[0] * y[0], k[0] * y[0] - k[1] * y[1]])),
             diffrax.Tsit5(),
             *(0.0, times[-1], None, jnp.array([1.0, 0.0]), rates),
-            saveat=diffrax.SaveAt(ts=times),
+            saveat=diffrax.SaveAt(ts=times.tolist()),
             stepsize_controller=diffrax.PIDController(1e-8, 1e-10),
             throw=False,
         )

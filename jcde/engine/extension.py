@@ -1,6 +1,7 @@
 """Going on with a stored search under a larger budget."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,10 +20,10 @@ def with_budget(state: State, old: int, new: int) -> State:
         known_by = min(old_marks[row], record.stats["nfev_at_best"][*run])
         for moved, past in zip(history, record.history, strict=True):
             moved[*run, np.searchsorted(new_marks, known_by)] = past[*run, row]
-    for run in map(tuple, np.argwhere(~history.has_fun[..., 0])):
-        # Marks before the first that is known repeat row 0, which must not claim a point.
-        history.fun[*run, 0] = history.violation[*run, 0] = np.inf
+    # Marks before the first that is known repeat row 0, which must not claim a point.
+    for values in (history.fun, history.violation):
+        values[..., 0] = np.where(history.has_fun[..., 0], values[..., 0], np.inf)
     ran_out = np.isin(record.status, (Status.RUNNING, Status.BUDGET_SPENT, Status.CONVERGED))
-    status = np.where(record.nfev < new, Status.RUNNING, Status.BUDGET_SPENT)
+    status: Any = np.where(record.nfev < new, Status.RUNNING, Status.BUDGET_SPENT)
     status = np.where(ran_out, status, record.status).astype(np.int32)
     return state._replace(record=dataclasses.replace(record, history=history, status=status))

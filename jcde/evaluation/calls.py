@@ -136,7 +136,7 @@ class PointCall:
             for name, leaf in named_leaves(output, symbol, with_none=True)
             if leaf is None
         )
-        signature = Signature(np.size(f), g.names, h.names)
+        signature = Signature(1 if f is None else f.size, g.names, h.names)
         return Values(f, np.concatenate([g.values, h.values]), signature, holes)
 
     def _violation(self, g: np.ndarray, h: np.ndarray) -> float:

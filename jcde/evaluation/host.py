@@ -22,7 +22,7 @@ _MOST_PROBES = 1000  # a model that fails so often in a row is taken to fail eve
 # A None may be a failure, or an output that the model never has. So many calls must agree before
 # any but the usual ones are taken to be the latter.
 _DOUBTFUL_PROBES = 8
-_USUAL_HOLES = frozenset(), frozenset("g"), frozenset("h")
+_USUAL_HOLES = frozenset[str](), frozenset("g"), frozenset("h")
 
 
 class Host:
@@ -94,7 +94,7 @@ class Host:
         """Fill the table's wanted rows. After an interruption, it has those whose calls ended."""
         journal, alone = self.journal, request == Request.OBJECTIVES
         keys = {place: key_of(x[place], alone) for place in wanted.nonzero()[0].tolist()}
-        paid, due, firsts = {}, [], {}
+        paid, due, firsts = {}, [], dict[bytes, int]()
         for place, key in keys.items():
             if journal.remembers and (
                 key in journal.seen or firsts.setdefault(key, place) != place

@@ -53,7 +53,7 @@ class Journal:
     def arrays(self) -> dict[str, np.ndarray]:
         """As of the last `settle`, with the later calls prepaid."""
         settled = {key: row for key, row in self.seen.items() if key not in self.recent}
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for part, calls in zip(_PARTS, (settled, self.prepaid | self.recent), strict=True):
             if calls:
                 keys = np.frombuffer(b"".join(calls), np.uint8).reshape(len(calls), -1)
