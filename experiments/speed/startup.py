@@ -2,6 +2,7 @@
 
 import importlib.util
 import tempfile
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -43,7 +44,10 @@ def _scipy() -> Waits:
     from scipy.optimize import NonlinearConstraint, differential_evolution
 
     limit = NonlinearConstraint(models.disc, -np.inf, 0)
-    seconds, _ = timed(lambda: differential_evolution(np.sum, models.BOX, constraints=limit, rng=0))
+    with warnings.catch_warnings(action="ignore"):  # its polishing remarks on a linear f
+        seconds, _ = timed(
+            lambda: differential_evolution(np.sum, models.BOX, constraints=limit, rng=0)
+        )
     return {"SciPy's differential_evolution": seconds}
 
 

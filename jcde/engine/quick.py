@@ -35,7 +35,8 @@ from jcde.result import Result
 # Calling out for so many evaluations takes about as long as fusing a small model with the search.
 _HANDOVER = 100_000
 _SMALL_MODEL = 500  # operations; a larger one takes longer to compile, and its calls matter less
-_TOGETHER = "descent", "opening"  # every run needs these two, and goes back and forth between them
+_TOGETHER = "descent", "opening"  # one program, as every run goes back and forth between them
+_ROUNDS = "evolution", "exploring", "polish"  # a run that needs one needs all: compile side by side
 
 
 class _Padded(State):
@@ -114,6 +115,9 @@ class QuickRun(Runs):
 
         turn = int(state.search.turn)
         while turn >= 0 and not self.search.was_stopped:
+            if names[turn] in _ROUNDS:
+                for name in _ROUNDS:
+                    self._strategy(name)
             self._strategy(names[turn]).wait()
             state, turn = self._serve(self._desk, functools.partial(take_turns, state, turn))
         return state
@@ -201,17 +205,13 @@ class QuickRun(Runs):
             names = _TOGETHER if name in _TOGETHER else (name,)
             arguments = np.zeros(2, np.int32), self._start.shapes
             program = functools.partial(_take_turns, names)
-            found = self._compile(
-                program, f"Auto's {names[0]}", arguments, later=name not in _TOGETHER
-            )
+            found = self._compile(program, f"Auto's {names[0]}", arguments)
             self._strategies |= dict.fromkeys(names, found)
         return self._strategies[name]
 
-    def _compile(
-        self, program: Callable, purpose: str, arguments: tuple, later: bool = False
-    ) -> Executable:
-        """What the first answer waits for is not optimised, unless the problem is large."""
-        hurried = self._padding.sizes in CLASSES and not later
+    def _compile(self, program: Callable, purpose: str, arguments: tuple) -> Executable:
+        """A small problem's programs are not optimised: calling out takes longer than they do."""
+        hurried = self._padding.sizes in CLASSES
         with unfused(settles=not hurried):
             return executable(
                 functools.partial(program, self._auto),

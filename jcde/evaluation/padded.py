@@ -4,7 +4,7 @@ The padding is variables that are fixed at 0, and constraints whose value is alw
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,8 @@ class PaddedModel(RemoteModel):
 
     own_size: Array
     whole: Array | None
+
+    _skips_empty: ClassVar[bool] = False  # Auto makes few empty requests, and the test must compile
 
     @property
     def size(self) -> Array:

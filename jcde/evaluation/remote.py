@@ -4,7 +4,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,9 @@ class RemoteModel(Model):
     black_box: bool = static_field()  # type: ignore[misc]
     exact: bool = static_field()
 
+    # The papers' algorithms ask for many objectives that are known already.
+    _skips_empty: ClassVar[bool] = True
+
     @classmethod
     def of(cls, problem: Problem, signature: Signature, desk: Desk) -> "RemoteModel":
         """A black box."""
@@ -103,7 +106,6 @@ class RemoteModel(Model):
         wanted = jnp.broadcast_to(wanted, len(x))
         parts = np.int32(request), self.rounded(x), wanted, jnp.asarray(level, self.dtype)
         ask = functools.partial(call_out, self.direct or self.ticket, answer, *parts)
-        if not self.black_box:
+        if not self._skips_empty:
             return ask()
-        # A black box answers from another thread, which is too slow for requests that are empty.
         return lax.cond(wanted.any(), ask, lambda: jnp.zeros(answer.shape, self.dtype))
