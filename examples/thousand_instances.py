@@ -1,4 +1,4 @@
-"""A thousand two-bar trusses, each the lightest for its own load and span, in one `jax.vmap`.
+"""A thousand two-bar trusses, each the lightest for its own load and span, on all the cores.
 
 python thousand_instances.py --compare [COUNT] also loops over SciPy's differential_evolution.
 """
@@ -37,7 +37,7 @@ def lightest(load, span):
 
 
 def with_jcde(orders):
-    return np.asarray(jax.vmap(lightest)(*orders.T).x)
+    return np.asarray(jcde.batched(lightest)(*orders.T).x)
 
 
 def with_scipy(orders):

@@ -15,6 +15,7 @@ import jax
 
 from jcde import problems as catalog
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend import cores
 from jcde.experiments.campaigns import engines
 from jcde.experiments.campaigns.exports import export
 from jcde.experiments.campaigns.fingerprint import describe, fingerprint
@@ -173,10 +174,8 @@ def _engine(jobs: list[Job], workers: int | None, scheduler: str | None) -> engi
     if scheduler and jobs:
         return engines.on_dask(longest_first, scheduler)
     if workers is None:
-        from loky import cpu_count
-
         # One process takes all of an accelerator's memory, and uses every device itself.
-        workers = cpu_count() if jax.default_backend() == "cpu" else 1
+        workers = cores.available() if jax.default_backend() == "cpu" else 1
     if min(workers, len(jobs)) <= 1:
         return engines.in_this_process(jobs)
     return engines.in_processes(longest_first, workers)

@@ -12,6 +12,7 @@ from jcde.algorithms.gde import GDE
 from jcde.algorithms.srs_edeag import SRSEDEag
 from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
+from jcde.interfaces.batched import batched
 from jcde.interfaces.pareto import ParetoFront, pareto_front
 from jcde.interfaces.solve import solve
 from jcde.interfaces.solver import Solver
@@ -38,6 +39,7 @@ __all__ = [
     "SRSEDEag",
     "Solver",
     "Status",
+    "batched",
     "pareto_front",
     "solve",
 ]

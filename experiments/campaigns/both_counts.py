@@ -22,7 +22,7 @@ def run_with_both_counts(batch: Runs) -> tuple[Result, Points]:
     kept = None
     while True:
         batch.search.raise_if_interrupted()
-        record = jax.device_get(batch.collect(state.record))
+        record = jax.device_get(batch.record(state))
         inside = record.nfev + record.waived <= budget
         if kept is None:
             kept = jax.tree.map(np.array, record.best)

@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import jax
 
-from jcde.backend import executables
+from jcde.backend import cores, executables
 from jcde.experiments.campaigns.jobs import Job
 from jcde.experiments.campaigns.user_code import explain
 from jcde.experiments.outcomes import Outcome
@@ -49,13 +49,14 @@ def _attempt(job: Job) -> Outcome | str:
         return explain(error)
 
 
-def _attempt_packed(packed: bytes, x64: bool) -> Outcome | str:
+def _attempt_packed(packed: bytes, x64: bool, share: int = 1) -> Outcome | str:
     jax.config.update("jax_enable_x64", x64)  # first, or unpacking would round the job's arrays
     try:
         job = cloudpickle.loads(packed)
     except ImportError as error:
         return f"a worker lacks a module that it needs: {error}"
-    return _attempt(job)
+    with cores.limited_to(share):  # or the workers would crowd each other
+        return _attempt(job)
 
 
 def _pack(job: Job) -> tuple[bytes, bool]:
@@ -95,6 +96,7 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Ended:
         if name.startswith(("jax_compilation_cache_", "jax_persistent_cache_"))
     }
     waiting, deaths = collections.deque(jobs), collections.Counter[Job]()
+    share = max(cores.available() // min(workers, len(jobs)), 1)
     idle: list[Any] = []
     running: dict[Any, tuple[Job, Any]] = {}
     try:
@@ -105,7 +107,7 @@ def in_processes(jobs: Sequence[Job], workers: int) -> Ended:
                     start = {"initializer": _start_worker, "initargs": (os.getpid(), cache)}
                     idle.append(ProcessPoolExecutor(1, **start))
                 try:
-                    future = idle[-1].submit(_attempt_packed, *packed)
+                    future = idle[-1].submit(_attempt_packed, *packed, share)
                 except BrokenExecutor:  # it died between two jobs
                     idle.pop()
                     continue

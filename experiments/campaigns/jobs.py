@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
+from jcde.engine.drivers import driver
 from jcde.engine.runs import Runs
 from jcde.experiments.campaigns.both_counts import run_with_both_counts
 from jcde.experiments.outcomes import VIOLATION_LEVELS, Case, Outcome
@@ -66,7 +67,7 @@ class Job:
     def _batch(self, target: float | None = None) -> Runs:
         case = self.case
         search = read_search(self.problem, self.algorithm, max_evals=case.max_evals, target=target)
-        return Runs(search, self.seed, read_known_points(self.problem, search, None), case.runs)
+        return driver(search, self.seed, read_known_points(self.problem, search, None), case.runs)
 
     def _solve(self) -> tuple[Result, dict[str, np.ndarray]]:
         """The runs; for CEC2020, which is judged by both counts, also their ends by `nfev_fd`."""
@@ -93,7 +94,7 @@ class Job:
             batch = self._batch(case.target)
             # Not `solve`, which would also take the runs that fail to the end of their budget.
             state, stride = batch.start(), int(result.nit.max()) // 50 + 1
-            while np.any(succeeds & (batch.collect(state.record.status) == Status.RUNNING)):
+            while np.any(succeeds & (batch.statuses(state) == Status.RUNNING)):
                 batch.search.raise_if_interrupted()
                 state = batch.advance(state, stride)
             batch.search.raise_if_interrupted()

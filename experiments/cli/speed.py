@@ -11,13 +11,14 @@ from rich.console import Console
 from typer import Argument, Option
 
 from jcde.experiments.campaigns.user_code import nearest
-from jcde.experiments.speed import overhead, peers, scaling, startup
+from jcde.experiments.speed import cores, overhead, peers, scaling, startup
 from jcde.experiments.speed.timing import Effort
 
 PARTS = {
     "peers": peers.table,
     "overhead": overhead.table,
     "startup": startup.table,
+    "cores": cores.table,
     "scaling": scaling.table,
     "large": scaling.large_table,
 }

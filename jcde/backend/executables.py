@@ -153,7 +153,10 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         for shape, dtype, weak in types
     ]
     lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
-    outputs = [jax.ShapeDtypeStruct(output.shape, output.dtype) for output in lowered.out_info]
+    outputs = [
+        jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type)
+        for out in lowered.out_info
+    ]
     return lowered, trees[0].unflatten(outputs)
 
 

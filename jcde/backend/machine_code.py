@@ -59,7 +59,9 @@ def pack(compiled: Any, shapes: Any, is_bare: bool) -> bytes:
     loaded = compiled.runtime_executable()
     code = loaded.client.serialize_executable(loaded) if is_bare else serialize(compiled)
     leaves, structure = jax.tree.flatten(shapes)
-    return pickle.dumps((is_bare, code, structure, [(leaf.shape, leaf.dtype) for leaf in leaves]))
+    return pickle.dumps(
+        (is_bare, code, structure, [(leaf.shape, leaf.dtype, leaf.weak_type) for leaf in leaves])
+    )
 
 
 def unpack(payload: bytes) -> tuple[Callable, Any]:
@@ -74,4 +76,6 @@ def unpack(payload: bytes) -> tuple[Callable, Any]:
         flat = bare(device.client.deserialize_executable(code, devices, None, callbacks))
     else:
         flat = deserialize_and_load(code[0], code[1], code[2], device.client, [device])
-    return flat, structure.unflatten([jax.ShapeDtypeStruct(*both) for both in types])
+    return flat, structure.unflatten(
+        [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
+    )

@@ -23,9 +23,7 @@ from jcde.ledger import Status
 from jcde.result import Result
 
 _CHUNK_SECONDS = 0.1
-# A chunk copies the state, so a large state gets longer chunks.
-_SECONDS_PER_STATE_BYTE = 3e-8
-_FASTEST_GROWTH = 8  # of a chunk's generations, since the first ones may be unusually quick
+_FASTEST_GROWTH = 16  # of a chunk's generations, since the first ones may be unusually quick
 _TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
 _FIRST_STATE_SECONDS = 30.0  # if the first sample takes longer, its calls are saved without one
@@ -97,10 +95,6 @@ class Keeper:
         )
 
 
-def _is_running(state: State) -> bool:
-    return bool(np.any(np.asarray(state.record.status) == Status.RUNNING))
-
-
 def run_in_chunks(
     runs: Runs,
     keeper: Keeper,
@@ -118,7 +112,7 @@ def run_in_chunks(
         nonlocal state
         state = jax.block_until_ready(new)
         runs.search.raise_if_interrupted()
-        if not np.any(np.asarray(state.record.status) == Status.INTERRUPTED):
+        if Status.INTERRUPTED not in runs.statuses(state):
             keeper.keep(state)  # a generation that was cut short cannot be resumed
         bar.show(state)
         return state
@@ -134,9 +128,9 @@ def run_in_chunks(
             if max_seconds is not None and not runs.is_watched:
                 with clock.paused():
                     jax.block_until_ready(runs.advance(current, 0))
-            aim = max(_CHUNK_SECONDS, _SECONDS_PER_STATE_BYTE * runs.state_bytes)
+            aim = max(_CHUNK_SECONDS, runs.least_chunk_seconds)
             generations = 1
-            while _is_running(current) and clock.left() > 0:
+            while Status.RUNNING in runs.statuses(current) and clock.left() > 0:
                 began = clock.spent()
                 current = keep(runs.advance(current, generations))
                 growth = min(aim, clock.left()) / max(clock.spent() - began, _TICK)

@@ -43,17 +43,6 @@ class _Padded(State):
     """A state in the sizes of the problem's class."""
 
 
-def driver(search: Search, key: Any, known: Array, count: int | None) -> Runs:
-    """What runs this search."""
-    kind = type(search.algorithm)
-    is_auto = all(
-        getattr(kind, name, None) is getattr(Auto, name) for name in ("init", "step", "multipliers")
-    )
-    if is_auto and count is None and search.runs_here(key, known):
-        return QuickRun(search, key, known)
-    return Runs(search, key, known, count)
-
-
 class QuickRun(Runs):
     def __init__(self, search: Search, key: Any, known: Array) -> None:
         model = search.task.model

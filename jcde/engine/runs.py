@@ -25,10 +25,11 @@ from jcde.result import Result
 
 # A chunk holds its input, its output and a working copy of every run's state.
 _STATE_COPIES = 3
+_SECONDS_PER_STATE_BYTE = 3e-8  # of search, against which that copying is a few hundredths
 
 
 @dataclasses.dataclass(frozen=True)
-class _OverRuns:
+class OverRuns:
     """A program for each row of its last argument."""
 
     program: Callable
@@ -80,12 +81,17 @@ class Runs:
         return sum(sizes) * (self.count or 1)
 
     @property
+    def least_chunk_seconds(self) -> float:
+        """A shorter chunk would lose too much to calling its program."""
+        return _SECONDS_PER_STATE_BYTE * self.state_bytes
+
+    @property
     def is_watched(self) -> bool:
         """Whether `watched_by` sees the compiling of its programs."""
         return self.mesh is None and self.search.runs_here(self.words, self.known)
 
     def _check_memory(self) -> None:
-        needed, available = _STATE_COPIES * self.state_bytes, _memory()
+        needed, available = _STATE_COPIES * self.state_bytes, memory_bytes()
         if needed > available:
             raise ValueError(
                 f"{self.count or 1:,} run(s) of this size need about {needed / 2**30:,.1f} GiB, "
@@ -95,7 +101,7 @@ class Runs:
 
     def _call(self, program: Callable, *arguments: Any) -> Any:
         if self.count is not None:
-            program = _OverRuns(program, self.mesh)
+            program = OverRuns(program, self.mesh)
         return self.search.call(program, *arguments)
 
     def _numbers(self) -> np.ndarray:
@@ -113,6 +119,9 @@ class Runs:
 
     def result(self, state: State) -> Result:
         return self.search.present(self.collect(self._call(programs.finish, state)))
+
+    def statuses(self, state: State) -> np.ndarray:
+        return np.asarray(self.collect(state.record.status))
 
     def record(self, state: State) -> Record:
         """Each run's counts and best values. Its best point may still be padded."""
@@ -137,7 +146,7 @@ class Runs:
         return self.start() if state is None else self.adopt(state)
 
 
-def _memory() -> float:
+def memory_bytes() -> float:
     """The bytes that the devices have between them."""
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.callbacks import Desk, serve
-from jcde.backend.executables import executable
+from jcde.backend.executables import Executable, executable
 from jcde.backend.machine_code import from_bare, to_bare
 from jcde.backend.tracing import in_transformation, on_cpu
 from jcde.evaluation.host import Host
@@ -70,17 +70,19 @@ class Search:
         run: Callable = functools.partial(jitted, program, self.algorithm)
         here = self.runs_here(*arguments) and getattr(program, "mesh", None) is None
         if self.host is None:
-            return (self._compiled(program, self.task, arguments) if here else run)(
+            return (self.compiled(program, arguments).wait() if here else run)(
                 self.task, *arguments
             )
         task, place = _with_ticket(self.task, np.int32(0)), to_bare if here else jax.device_put
         if here:
-            run = self._compiled(program, task, arguments)
+            run = self.compiled(program, arguments).wait()
         task, arguments = place((task, arguments))
         output = self.serve(lambda task: run(task, *arguments), task, self.host, place)
         return from_bare(output) if here else output
 
-    def _compiled(self, program: Callable, task: Task, arguments: tuple) -> Callable:
+    def compiled(self, program: Callable, arguments: tuple) -> Executable:
+        """The program as a function of the task and the arguments, if the search `runs_here`."""
+        task = self.task if self.host is None else _with_ticket(self.task, np.int32(0))
         parts = _name(program), _name(self.algorithm), task.model.identity
         is_text = all(isinstance(part, str) for part in parts)
         return executable(
@@ -91,7 +93,7 @@ class Search:
             if is_text
             else (parts, jax.tree.structure(arguments)),
             bare=self.host is not None,
-        ).wait()
+        )
 
     def serve(
         self, program: Callable[[Task], Any], task: Task, desk: Desk, place: Callable = to_bare

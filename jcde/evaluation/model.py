@@ -108,6 +108,11 @@ class Model(abc.ABC):
         return jnp.all(self.upper - self.lower >= self.integer.astype(self.dtype))
 
     @property
+    def runs_python(self) -> bool:
+        """Whether evaluating calls the user's Python, which may not be safe on several threads."""
+        return self.black_box
+
+    @property
     def outline(self) -> str:
         """All of the model's static part that an algorithm may use."""
         layout, counts = (

@@ -138,6 +138,10 @@ class TracedModel(Model):
         return self.program.call(self.rounded(x), self.operands)
 
     @property
+    def runs_python(self) -> bool:
+        return any("callback" in name for name in self.program.operations)
+
+    @property
     def identity(self) -> Hashable:
         program = self.program.identity
         return f"{self.outline} {program}" if isinstance(program, str) else (self.outline, program)

@@ -14,7 +14,7 @@ from jcde.backend.tracing import PyTree, x64_enabled
 from jcde.engine import archive
 from jcde.engine.checkpoint import Checkpoint
 from jcde.engine.chunks import Keeper, run_in_chunks
-from jcde.engine.quick import driver
+from jcde.engine.drivers import driver
 from jcde.evaluation.calls import Values
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.modelling.problem import Problem

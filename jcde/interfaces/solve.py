@@ -9,8 +9,8 @@ from jcde.algorithms.protocol import Algorithm
 from jcde.backend.tracing import PyTree
 from jcde.derivatives.rule import with_derivatives
 from jcde.engine.chunks import Keeper, run_in_chunks
+from jcde.engine.drivers import driver
 from jcde.engine.programs import TO_THE_END
-from jcde.engine.quick import driver
 from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.modelling.checks import check_number, read_count

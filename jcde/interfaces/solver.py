@@ -14,8 +14,8 @@ from jcde.derivatives.rule import with_derivatives
 from jcde.engine import programs
 from jcde.engine.archive import refusal
 from jcde.engine.checkpoint import Checkpoint, writable
+from jcde.engine.drivers import driver
 from jcde.engine.programs import State
-from jcde.engine.quick import driver
 from jcde.engine.runs import Runs
 from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search

@@ -1,0 +1,64 @@
+"""Work spread over the cores, on Python threads: a compiled program frees the interpreter."""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from jcde.backend.tracing import x64_enabled
+
+T = TypeVar("T")
+U = TypeVar("U")
+
+_MOST_THREADS = 4096
+_share: contextvars.ContextVar[int] = contextvars.ContextVar("share")
+
+
+def available() -> int:
+    """The cores that this process may use, by its affinity and its container's quota."""
+    from loky import cpu_count  # slow to import
+
+    return cpu_count()
+
+
+@contextlib.contextmanager
+def limited_to(cores: int) -> Iterator[None]:
+    """For work that has other work beside it."""
+    token = _share.set(cores)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
+def thread_count() -> int:
+    setting = os.environ.get("JCDE_THREADS", "").strip()
+    if not setting:
+        return _share.get(0) or available()
+    if not (setting.isdecimal() and 1 <= int(setting) <= _MOST_THREADS):
+        raise ValueError(
+            f"JCDE_THREADS must be a whole number from 1 to {_MOST_THREADS}, got {setting!r}"
+        )
+    return int(setting)
+
+
+def on_threads(function: Callable[[T], U], items: Sequence[T], threads: int) -> Iterator[U]:
+    """The function of each item, computed and in order. A thread that is free takes the next."""
+    x64 = x64_enabled()
+
+    def call(item: T) -> U:
+        with jax.enable_x64(x64):  # the caller's setting, which a new thread lacks
+            return jax.block_until_ready(function(item))
+
+    if min(threads, len(items)) <= 1:
+        yield from map(call, items)
+        return
+    pool = ThreadPoolExecutor(threads, "jcde run")
+    try:
+        yield from pool.map(call, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

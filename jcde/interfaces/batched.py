@@ -1,0 +1,159 @@
+"""`batched`: a function of many instances, on all the cores or devices."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jcde.backend.cores import on_threads, thread_count
+from jcde.backend.tracing import in_transformation, on_cpu
+from jcde.engine.runs import memory_bytes
+
+# On one CPU, so many pieces keep its cores busy to the end. They never depend on the number of
+# cores, so no bit does.
+_PIECES = 64
+_MEMORY_SHARE = 1 / 16  # for one piece on a CPU, where many are under way at once
+_DEVICE_MEMORY_SHARE = 1 / 2  # on an accelerator, which also holds the arguments
+
+
+def batched(function: Callable, in_axes: Any = 0, *, progress: bool = False) -> Callable:
+    """What `jax.jit(jax.vmap(function, in_axes))` gives, spread over the cores or the devices.
+
+    The instances go in pieces that fit the memory. Inside a transformation this is plain `vmap`.
+
+    Args:
+        function: Of one instance; usually it calls `solve`.
+        in_axes: As for `jax.vmap`.
+        progress: Show a progress bar on standard error.
+
+    Example:
+        >>> import jcde, numpy as np
+        >>> def nearest(p):
+        ...     problem = jcde.Problem(lambda x: (x - p) ** 2, -1, 1)
+        ...     return jcde.solve(problem, 0, jcde.GDE(), max_evals=3000).x
+        >>> np.round(jcde.batched(nearest)(np.array([0.5, 2.0])), 3).tolist()
+        [0.5, 1.0]
+    """
+    if not callable(function):
+        raise TypeError(f"`function` must be a function, got {function!r}")
+    mapped = jax.vmap(function, in_axes)
+    jitted = jax.jit(mapped)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **named: Any) -> Any:
+        if in_transformation((arguments, named)):
+            return mapped(*arguments, **named)
+        structure: Any
+        leaves, structure = jax.tree.flatten((arguments, named))
+        axes = _axes(in_axes, arguments, named)
+        count = _count(leaves, axes)
+        if count is None or count < 2:  # JAX names the fault, if there is one
+            return jitted(*arguments, **named)
+
+        def piece(first: int, size: int) -> tuple:
+            """The last instance is repeated to fill its piece."""
+            places = np.minimum(np.arange(first, first + size), count - 1)
+            parts = (
+                leaf if axis is None else _take(leaf, places, axis)
+                for leaf, axis in zip(leaves, axes, strict=True)
+            )
+            return structure.unflatten(parts)
+
+        return _in_pieces(jitted, piece, count, progress)
+
+    return call
+
+
+def _axes(in_axes: Any, arguments: tuple, named: dict) -> list[int | None]:
+    """The mapped axis of each leaf; none at all if `in_axes` does not fit the arguments."""
+    axes: list[int | None] = []
+    prefix = tuple(in_axes) if isinstance(in_axes, list) else in_axes, 0
+    with contextlib.suppress(ValueError):
+        jax.tree.map(
+            lambda axis, part: axes.extend([axis] * len(jax.tree.leaves(part))),
+            prefix,
+            (arguments, named),
+            is_leaf=lambda node: node is None,
+        )
+    return axes
+
+
+def _count(leaves: list[Any], axes: list[int | None]) -> int | None:
+    try:
+        pairs = zip(leaves, axes, strict=True)
+        (count,) = {np.shape(leaf)[axis] for leaf, axis in pairs if axis is not None}
+    except (IndexError, ValueError):
+        return None
+    return count
+
+
+def _take(leaf: Any, places: np.ndarray, axis: int) -> Any:
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        data = _take(jax.random.key_data(leaf), places, axis % leaf.ndim)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+    return np.take(np.asarray(leaf), places, axis)
+
+
+def _in_pieces(jitted: Any, piece: Callable[[int, int], tuple], count: int, progress: bool) -> Any:
+    default = jax.device_put(np.int32(0)).device
+    devices = (
+        jax.local_devices(backend=default.platform)
+        if jax.default_device.value is None
+        else [default]
+    )
+    # A power of two, so that most other counts compile nothing.
+    size = (
+        2 ** math.ceil(math.log2(max(count / _PIECES, 1)))
+        if on_cpu()
+        else math.ceil(count / len(devices))
+    )
+    room = (
+        memory_bytes() / jax.device_count() * (_MEMORY_SHARE if on_cpu() else _DEVICE_MEMORY_SHARE)
+    )
+
+    def compiled(device: Any) -> tuple[Any, Any]:
+        arguments, named = jax.device_put(piece(0, size), device)
+        lowered = jitted.lower(*arguments, **named)
+        return lowered, lowered.compile()
+
+    while True:
+        lowered, program = compiled(devices[0])
+        used = program.memory_analysis()
+        needed = 0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes
+        if needed <= room or size == 1:
+            break
+        size = max(int(size * room / needed), 1)
+    firsts = range(0, count, size)
+    devices = devices[: len(firsts)]
+    programs = [program, *(compiled(device)[1] for device in devices[1:])]
+
+    def run(first: int) -> Any:
+        turn = first // size % len(devices)
+        arguments, named = jax.device_put(piece(first, size), devices[turn])
+        return programs[turn](*arguments, **named)
+
+    # The user's own Python, behind a callback, may not be safe on several threads.
+    threads = 1 if "callback" in lowered.as_text() else thread_count() if on_cpu() else len(devices)
+    outputs = list(_shown(on_threads(run, firsts, threads), size, count, progress))
+    return jax.tree.map(lambda *parts: _joined(parts, count), *outputs)
+
+
+def _joined(parts: tuple, count: int) -> Any:
+    if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
+        data = _joined(tuple(map(jax.random.key_data, parts)), count)
+        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(parts[0]))
+    return jax.device_put(np.concatenate(list(map(np.asarray, parts)))[:count])
+
+
+def _shown(outputs: Iterator, size: int, count: int, progress: bool) -> Iterator:
+    if not progress:
+        return outputs
+    from rich.console import Console
+    from rich.progress import track
+
+    pieces = math.ceil(count / size)
+    return iter(track(outputs, f"{count:,} instances", pieces, console=Console(stderr=True)))

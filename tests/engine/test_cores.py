@@ -1,0 +1,99 @@
+"""Runs and instances spread over the cores give the same bits for any number of them."""
+
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jcde
+from jcde import GDE, Problem, Status, solve
+from jcde.backend import cores
+
+
+def _distance(x, centre):
+    return ((x - centre) ** 2).sum()
+
+
+def nearest(centre):
+    return Problem(_distance, [-1, -1], 1, args=(centre,))
+
+
+@pytest.mark.parametrize("runs", [5, 131])
+def test_runs_do_not_depend_on_the_threads(runs, monkeypatch, tmp_path):
+    options = {"algorithm": GDE(), "max_evals": 3000, "target": 1e-6, "runs": runs}
+    results = []
+    for threads in "13":
+        monkeypatch.setenv("JCDE_THREADS", threads)
+        results.append(solve(nearest(0.5), **options))
+    solve(nearest(0.5), checkpoint=tmp_path / "c", max_seconds=0, **options)
+    results.append(solve(nearest(0.5), checkpoint=tmp_path / "c", **options))
+    for result in results[1:]:
+        jax.tree.map(assert_array_equal, result, results[0])
+    assert_array_equal(results[0].status, [Status.TARGET_REACHED] * runs)
+    assert len(set(results[0].fun.tolist())) == runs
+    assert results[0].fun[0] == solve(nearest(0.5), **options | {"runs": None}).fun
+
+
+def test_the_work_really_is_on_several_threads():
+    together = threading.Barrier(3)
+    assert sorted(cores.on_threads(lambda _: together.wait(60), range(3), 3)) == [0, 1, 2]
+
+
+def test_the_number_of_threads(monkeypatch):
+    monkeypatch.delenv("JCDE_THREADS", raising=False)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert cores.thread_count() == 1
+    with cores.limited_to(7):
+        assert cores.thread_count() == 7
+    monkeypatch.setenv("JCDE_THREADS", "0")
+    with pytest.raises(ValueError, match="JCDE_THREADS must be a whole number"):
+        solve(nearest(0.5), 0, GDE(), runs=2)
+
+
+def test_batched_solves_give_what_vmap_gives(capsys):
+    def answer(centre):
+        return solve(nearest(centre), 0, GDE(), max_evals=3000)
+
+    centres = np.linspace(-2, 2, 71)
+    result = jcde.batched(answer, progress=True)(centres)
+    jax.tree.map(assert_array_equal, result, jax.jit(jax.vmap(answer))(centres))
+    assert_allclose(result.x[:, 0], centres.clip(-1, 1), atol=1e-4)
+    assert "71 instances" in capsys.readouterr().err
+
+
+def _mixed(key, tree, scale, *, shift):
+    return {"sum": tree["a"].sum() * scale + tree["b"] + shift, "key": jax.random.fold_in(key, 1)}
+
+
+@pytest.mark.parametrize("count", [0, 1, 2, 130])
+def test_batched_takes_vmap_s_axes(count, dtype):
+    in_axes = 0, {"a": -1, "b": None}, None
+    tree = {"a": np.arange(3.0 * count).reshape(3, count), "b": jnp.ones(2)}
+    arguments, named = (
+        (jax.random.split(jax.random.key(0), count), tree, 2),
+        {"shift": jnp.arange(count)},
+    )
+    ours, theirs = (f(_mixed, in_axes)(*arguments, **named) for f in (jcde.batched, jax.vmap))
+    assert_array_equal(ours["sum"], theirs["sum"], strict=True)
+    assert (ours["key"] == theirs["key"]).all()
+
+
+def test_batched_keeps_its_pieces_within_the_memory(monkeypatch):
+    monkeypatch.setattr("jcde.interfaces.batched.memory_bytes", lambda: 16 * 30_000)
+    sizes = []
+    monkeypatch.setattr(
+        "jcde.interfaces.batched.on_threads",
+        lambda run, firsts, _: sizes.append(firsts.step) or map(run, firsts),
+    )
+    ramps = jcde.batched(lambda x: x * jnp.arange(1000.0))(np.arange(1000.0))
+    assert sizes == [3] and ramps[999, 2] == 1998
+
+
+def test_batched_inside_a_transformation_and_its_mistakes():
+    square = jcde.batched(jnp.square)
+    assert_allclose(jax.grad(lambda x: square(x).sum())(jnp.arange(3.0)), [0, 2, 4])
+    with pytest.raises(ValueError, match="inconsistent sizes"):
+        jcde.batched(jnp.add)(np.ones(3), np.ones(4))
