@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 6
     NOT_FINITE = 7
     INVALID_BOUNDS = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -64,6 +65,10 @@ _MESSAGES = {
     Status.INVALID_BOUNDS: (
         "The bounds must have lower <= upper, no NaN, and room for each whole variable. Only Auto "
         "takes infinite ones."
+    ),
+    Status.UNBOUNDED: (
+        "The objective improves without end, so there is no optimum. Look for a missing bound or "
+        "constraint on the variables that are huge in this point, and check the objective's sign."
     ),
 }
 

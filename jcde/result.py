@@ -65,7 +65,7 @@ class Result:
         equality_tol: The tolerance of each equality.
         violation: The sum of what exceeds the tolerances.
         feasible: Whether the violation is 0.
-        success: Feasible, with a finite objective.
+        success: Feasible, with a finite objective, and not `UNBOUNDED`.
         status: A `Status` code.
         nfev: The evaluations charged to the budget.
         njev: The Jacobians taken.
@@ -118,7 +118,7 @@ class Result:
             equality_tol=model.equality_tol,
             violation=violation,
             feasible=violation == 0,
-            success=best.violation == 0,
+            success=(best.violation == 0) & (record.status != np.int32(Status.UNBOUNDED)),
             status=_final_status(record.status, finite, violation == 0),
             nfev=record.nfev,
             njev=record.njev,

@@ -22,5 +22,5 @@ def bfgs_update(factor: Array, taken: Array, rise: Array, first: Array) -> Array
     share = jnp.where(ratio < _LEAST_CURVATURE, (1 - _LEAST_CURVATURE) / (1 - ratio), 1)
     rise, ratio = share * rise + (1 - share) * taken, jnp.maximum(ratio, _LEAST_CURVATURE)
     right = (taken / jnp.sqrt(ratio) - rise / ratio) / square
-    updated = (factor + (factor @ taken)[:, None] * right) / jnp.sqrt(scale)
+    updated = (factor + (factor @ taken)[:, None] * right[None]) / jnp.sqrt(scale)
     return jnp.where(jnp.isfinite(right @ right), updated, factor)

@@ -6,7 +6,8 @@ from jax import Array
 
 from jcde.evaluation.model import Model
 from jcde.local.qp import Program, solve_qp
-from jcde.local.slopes import exact_slopes, free_width, is_exact, lengths
+from jcde.local.scale import WIDE, length_of
+from jcde.local.slopes import exact_slopes, is_exact, lengths
 from jcde.points import Points
 
 
@@ -18,8 +19,14 @@ def estimate_multipliers(model: Model, point: Points) -> Array:
     count = model.n_inequalities + model.n_equalities
     if not (count and is_exact(model, "exact")):
         return jnp.full(count, np.nan, model.dtype)
-    precision, width = jnp.finfo(model.dtype), free_width(model)
-    matrix = jnp.concatenate([exact_slopes(model, point.x), jnp.eye(model.dim, dtype=model.dtype)])
+    precision, magnitude = jnp.finfo(model.dtype), jnp.abs(point.x)
+    # A limit that is near by the measure of a huge box may be far from active.
+    unit = jnp.maximum(magnitude, 1)
+    unit = jnp.where(model.upper - model.lower > WIDE * unit, unit, 0)
+    width = jnp.where(model.continuous, length_of(model, unit, magnitude), 0)
+    matrix = jnp.concatenate(
+        [exact_slopes(model, point.x, width), jnp.eye(model.dim, dtype=model.dtype)]
+    )
     size = lengths(matrix)
     scale = jnp.where(size > precision.tiny, 1 / size, 0)
 

@@ -1,6 +1,7 @@
 """Sequential quadratic programming with a damped BFGS Hessian, one iteration at a time.
 
-Lengths are shares of the box and tolerances are rounding errors, so no unit matters. Whole
+Lengths are shares of each variable's scale and tolerances are rounding errors, so no unit matters.
+The scale is the box's width, or where that says nothing the variable's size; see `Gauge`. Whole
 variables keep the values that they start with.
 """
 
@@ -15,7 +16,8 @@ from jcde.ledger import Ledger
 from jcde.local.bfgs import bfgs_update
 from jcde.local.merit import Merit, limits
 from jcde.local.plan import Step, no_step, plan_step
-from jcde.local.slopes import free_width, is_exact, lengths, magnitude, slopes, stacked
+from jcde.local.scale import Gauge, length_of
+from jcde.local.slopes import forward_step, is_exact, lengths, slopes, stacked
 from jcde.local.step import search_line
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row
@@ -24,6 +26,7 @@ _ROUNDINGS = 4  # how far inside its limits a constraint is kept, so that other 
 _RETREATS = 4  # how often that margin is quadrupled, for a model with more rounding than it shows
 _SHORT_STEP = 0.005  # of the planned one: it takes a jump or a kink to cut a step so short
 _RESTART_RADIUS = 1e-3  # a new Hessian starts with a short step, as the optimum is likely near
+_WRONG_SCALE = 100  # a solve that rests with a scale so far off may have overlooked a variable
 _REAL_GAIN = 1000  # roundings of the merit; after more than that, the Hessian may be stale
 # A step is idle if it would take more than so many like it to catch up with the rival.
 _CATCH_UP_STEPS, _CATCH_UP_STEPS_PER_VARIABLE = 200, 20
@@ -42,6 +45,7 @@ class Descent(NamedTuple):
     Attributes:
         point: The iterate.
         step: The step to try next, and `merit` what it must reduce.
+        scale: The length that each variable is measured by, or 0. A new Hessian gets a new one.
         factor: The inverse Hessian of the Lagrangian is `factor @ factor.T`.
         gradient: Of the Lagrangian at the iterate, with the step's multipliers.
         force: The size of f's gradient, with some memory. The multipliers' caps follow it.
@@ -61,6 +65,7 @@ class Descent(NamedTuple):
     point: Points
     step: Step
     merit: Merit
+    scale: Array
     factor: Array
     gradient: Array
     force: Array
@@ -81,20 +86,23 @@ class Start(NamedTuple):
     """Where and how a solve begins.
 
     Attributes:
-        radius: The length of the first step, as a share of the box.
+        radius: The length of the first step, as a share of the scale.
         relaxed: Minimise f alone first, and only then bring in the constraints.
         held: Variables that stay as they are at first, until the others have come to rest.
+        scale: The lengths to measure by until then, if not the usual ones.
     """
 
     x: Array
     radius: Any
     relaxed: Any
     held: Any
+    scale: Any = None
 
 
-def begin(model: Model, start: Start, rival: Any, iterations: Any) -> Descent:
+def begin(model: Model, gauge: Gauge, start: Start, rival: Any, iterations: Any) -> Descent:
     """A solve whose first iteration evaluates the start. It ends if too slow to beat `rival`."""
-    x, radius, relaxed, held = start
+    x, radius, relaxed, held, scale = start
+    scale = length_of(model, gauge.unit, jnp.abs(x)) if scale is None else scale
     point = row(model.blank(1), 0)._replace(x=x)
     count = len(stacked(point))
 
@@ -106,6 +114,7 @@ def begin(model: Model, start: Start, rival: Any, iterations: Any) -> Descent:
         point=point,
         step=no_step(model, count),
         merit=Merit(values, values, values, values, zeros()),
+        scale=jnp.where(model.continuous, scale, 0),
         factor=zeros(model.dim, model.dim),
         gradient=vector,
         force=zeros(),
@@ -137,7 +146,7 @@ def is_blind(descent: Descent) -> Array:
 
 
 def iterate(
-    ledger: Ledger, descent: Descent, mode: JacobianMode, to_beat: Any = np.inf
+    ledger: Ledger, descent: Descent, gauge: Gauge, mode: JacobianMode, to_beat: Any = np.inf
 ) -> tuple[Ledger, Descent]:
     """Take the planned step and, unless the solve ends there, plan the next.
 
@@ -145,19 +154,27 @@ def iterate(
     """
     first, exact = descent.point.violation == np.inf, is_exact(ledger.model, mode)
     ledger, point, taken, share = search_line(
-        ledger, descent.point, descent.step, descent.factor, descent.merit, first, exact, to_beat
+        ledger,
+        descent.point,
+        descent.step,
+        descent.scale,
+        descent.factor,
+        descent.merit,
+        first,
+        exact,
+        to_beat,
     )
-    descent = _review(ledger.model, descent, point, first, share, exact)
+    descent = _review(ledger.model, gauge, descent, point, first, share, exact)
     descent = descent._replace(left=jnp.where(ledger.running, descent.left, 0))
     return lax.cond(
         descent.left > 0,
-        lambda: _plan(ledger, descent, taken, mode),
+        lambda: _plan(ledger, gauge, descent, taken, mode),
         lambda: (ledger, descent),
     )
 
 
 def _review(
-    model: Model, old: Descent, point: Points, first: Array, share: Array, exact: bool
+    model: Model, gauge: Gauge, old: Descent, point: Points, first: Array, share: Array, exact: bool
 ) -> Descent:
     """Decide from the last step's gain whether to go on, to try harder, or to stop."""
     merit, values, new = old.merit, stacked(point), old._replace(point=point)
@@ -165,9 +182,9 @@ def _review(
     gained = old.gained + gain
     rests = ~first & (gain <= merit.noise)
     coarse = ~old.central & (not exact)
-    # Forward differences say nothing about steps that are shorter than their own.
-    blur = jnp.finfo(model.dtype).eps ** 0.5 * magnitude(model, point.x)
-    rests |= coarse & ~first & jnp.all(jnp.abs(point.x - old.point.x) <= blur)
+    if not exact:  # forward differences say nothing about steps that are shorter than their own
+        blur = forward_step(point.x, old.scale, gauge.grain)
+        rests |= coarse & ~first & jnp.all(jnp.abs(point.x - old.point.x) <= blur)
 
     # Short steps, as beside a jump or a kink of f, would never get back onto the constraints.
     restores = (share < _SHORT_STEP) & (point.violation > 0) & ~old.restoring & ~old.relaxed
@@ -178,7 +195,10 @@ def _review(
     refines = rests & ~tightens & coarse
     retreats = rests & ~tightens & ~refines & (share > 0) & ~is_safe(new) & (old.unsafe < _RETREATS)
     spent = rests & ~tightens & ~refines & ~retreats
-    restarts = tightens | (spent & (gained > _REAL_GAIN * merit.noise))
+    scale = jnp.where(old.scale > 0, length_of(model, gauge.unit, jnp.abs(point.x)), 0)
+    ratio = jnp.where(old.scale > 0, scale / old.scale, 1)
+    misjudged = jnp.abs(jnp.log(ratio)).max() > float(np.log(_WRONG_SCALE))
+    restarts = tightens | (spent & (misjudged | (gained > _REAL_GAIN * merit.noise)))
 
     behind = merit.penalty(values) + jnp.maximum(point.fun - old.rival, 0)
     horizon = jnp.asarray(_CATCH_UP_STEPS + _CATCH_UP_STEPS_PER_VARIABLE * model.size, gain.dtype)
@@ -186,6 +206,8 @@ def _review(
     gives_up = idle > _IDLE_STEPS + model.size // _VARIABLES_PER_IDLE_STEP
     ends = (spent & ~restarts) | gives_up | (point.violation == np.inf)
     return new._replace(
+        scale=jnp.where(restarts, scale, old.scale),
+        force=jnp.where(restarts & misjudged, 0, old.force),
         radius=jnp.where(restarts, _RESTART_RADIUS, old.radius),
         age=jnp.where(first | restarts, 0, old.age + 1),
         gained=jnp.where(restarts, 0, gained),
@@ -200,24 +222,25 @@ def _review(
 
 
 def _plan(
-    ledger: Ledger, descent: Descent, taken: Array, mode: JacobianMode
+    ledger: Ledger, gauge: Gauge, descent: Descent, taken: Array, mode: JacobianMode
 ) -> tuple[Ledger, Descent]:
     model, point, factor = ledger.model, descent.point, descent.factor
-    eps, width, values = jnp.finfo(model.dtype).eps, free_width(model), stacked(point)
+    eps, width, values = jnp.finfo(model.dtype).eps, descent.scale, stacked(point)
 
     reach = width * lengths(factor) * jnp.sqrt(eps**_CENTRAL_CHANGE * descent.merit.noise)
-    ledger, matrix = slopes(ledger, point, mode, descent.central, reach)
+    ledger, matrix = slopes(ledger, point, mode, width, gauge.grain, descent.central, reach)
     steepness = lengths(matrix)
     force = jnp.maximum(steepness[0], descent.force / _FORCE_DECAY)
     force = jnp.where(steepness[0] > 0, force, jnp.where(descent.force > 0, descent.force, 1))
 
     rise = (descent.step.multipliers @ matrix - descent.gradient) @ factor
     free = model.continuous & ~descent.held
-    plain = jnp.diag(jnp.where(free, jnp.sqrt(descent.radius / force), 0))
+    radius = jnp.maximum(descent.radius, jnp.sqrt(gauge.grain))  # or its gain is lost in the noise
+    plain = jnp.diag(jnp.where(free, jnp.sqrt(radius / force), 0))
     factor = jnp.where(descent.age == 0, plain, bfgs_update(factor, taken, rise, descent.age == 1))
 
     position = jnp.where(model.continuous, jnp.abs(point.x) / width, 0)
-    rounding = eps * (jnp.abs(matrix) @ position + jnp.abs(values))
+    rounding = eps * (jnp.abs(matrix) @ position + jnp.abs(values)) + gauge.noise
     margin = _ROUNDINGS * rounding * (1 << 2 * descent.unsafe).astype(model.dtype)
     merit = Merit(*limits(model, margin), margin, descent.merit.weights, rounding[0])
     caps = jnp.where((steepness > 0) & ~descent.relaxed, eps**_CAP * force / steepness, 0)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jcde.ledger import Ledger
 from jcde.local.merit import Merit
 from jcde.local.plan import Step
-from jcde.local.slopes import free_width, stacked
+from jcde.local.slopes import stacked
 from jcde.points import Points, as_batch, choose, row
 
 _TRIALS = 14  # enough to shorten a step ten thousand times over, or to bend it often
@@ -32,6 +32,7 @@ def search_line(
     ledger: Ledger,
     point: Points,
     step: Step,
+    scale: Array,
     factor: Array,
     merit: Merit,
     unconditional: Array,
@@ -61,8 +62,9 @@ def search_line(
 
     def attempt(trial: _Trial) -> _Trial:
         ledger, _, length, bend, last_miss, _, left = trial
-        move = length * step.move + jnp.where(held, 0, free_width(model) * (factor @ bend))
-        x = jnp.fmin(jnp.fmax(point.x + move, model.lower), model.upper)
+        move = length * step.move + jnp.where(held, 0, scale * (factor @ bend))
+        x = jnp.minimum(jnp.maximum(point.x + move, model.lower), model.upper)
+        x = jnp.where(jnp.isfinite(x), x, point.x)
         moves = unconditional | (x != point.x).any()
         ledger, reached = ledger.evaluate(as_batch(x), moves, doubtful=doubtful)
         reached = row(reached, 0)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jcde
 from jcde.ledger import Ledger
 from jcde.local import sqp
+from jcde.local.scale import noiseless
 
 X = [1, 4.74299963, 3.82114998, 1.37940829]
 MULTIPLIERS = [0.55229366, 0.16146856]
@@ -22,9 +23,10 @@ def _hs71(x):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _descend(mode, task, start, iterations):
-    first = Ledger.open(task), sqp.begin(task.model, start, np.inf, iterations)
+    gauge = noiseless(task.model)
+    first = Ledger.open(task), sqp.begin(task.model, gauge, start, np.inf, iterations)
     return jax.lax.while_loop(
-        lambda loop: loop[1].left > 0, lambda loop: sqp.iterate(*loop, mode), first
+        lambda loop: loop[1].left > 0, lambda loop: sqp.iterate(*loop, gauge, mode), first
     )
 
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 from jcde.algorithms.auto import evidence
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, cost, to_beat
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.local import sqp
 from jcde.points import Points
 
@@ -22,16 +22,19 @@ def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: None
 ) -> tuple[Ledger, Shared, None]:
     before, threshold = cost(ledger), to_beat(settings, ledger, shared)
-    ledger, descent = sqp.iterate(ledger, shared.descent, settings.jacobian, threshold)
+    ledger, descent = sqp.iterate(
+        ledger, shared.descent, shared.gauge, settings.jacobian, threshold
+    )
     ended = descent.left == 0
     ends_round = ended & shared.polishing
     ledger = ledger.count(local_solves=ended, rounds=ends_round)
     seen = lax.cond(
         ended,
-        lambda: evidence.weigh(ledger, shared.evidence, descent, shared.sample, ends_round),
+        lambda: evidence.weigh(
+            ledger, shared.evidence, descent, shared.sample, shared.gauge, ends_round
+        ),
         lambda: shared.evidence,
     )
-    ledger = ledger.stop(Status.CONVERGED, ledger.task.open_ended & evidence.suffices(ledger, seen))
     shared = shared._replace(
         population=shared.population._replace(drawn=shared.population.drawn & ~ends_round),
         descent=descent,

@@ -9,15 +9,17 @@ from jax import Array
 from jcde.algorithms.auto.sample import Sample
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.local.scale import Gauge, length_of
 from jcde.local.sqp import Descent, is_blind
 from jcde.points import Points
 
 _PATIENCE = 4  # a round with no progress uses 1 of it, or 2 if it found the best f again
 _WHOLE_PATIENCE = 6  # rounds agree by chance more often where whole variables make f a staircase
-_SAME_PLACE = 1e-3  # as a share of the box: more than a solve's error, and less than a basin
+_SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin
 # So many solves must agree. Their work grows as the cube of the variables, so large problems get
 # fewer: a thousand over the variables.
 _QUORUM, _LEAST_QUORUM, _QUORUM_VARIABLES = 16, 3, 1000
+_MEASURED_MARGIN = 10  # two solves of one optimum end within so many measured noises of each other
 _BUDGET_PARTS = 3  # at most one of them goes to being thorough about whole values
 
 # Powers of the machine's epsilon, so that each suits both precisions.
@@ -25,6 +27,8 @@ _NOISE_MARGIN = -0.25  # two solves of one optimum end within so many roundings 
 _FLOOR = 1.25  # of f's typical size: what counts as equal where the best f is 0
 _SAME_VIOLATION = 0.25  # relative; a least violation is found less sharply than a least f
 _TINY_GAIN = 0.5  # of f's typical size: what noise and kinks yield without end
+_IGNORED = 0.25  # likewise: a variable that changes f by less may be overlooked by a solve
+_NOTHING = 3  # likewise: where f tends to 0, its gains are never lost in its rounding
 
 
 class Evidence(NamedTuple):
@@ -38,6 +42,9 @@ class Evidence(NamedTuple):
         doubt: How much of the patience is used up.
         relaxes: Whether rounds may use ε. It would strand them where a constraint has no slope.
         multipliers: Those of the last solve that ended at the best point, `anchor`.
+        width: The length that each variable is measured by at the best point.
+        loose: The variables in which solves have ended apart, at about the best f.
+        enough: Whether a run with no budget may stop, if the check agrees.
     """
 
     fun: Array
@@ -48,9 +55,12 @@ class Evidence(NamedTuple):
     relaxes: Array
     multipliers: Array
     anchor: Array
+    width: Array
+    loose: Array
+    enough: Array
 
 
-def none_yet(model: Model) -> Evidence:
+def none_yet(model: Model, x: Array, width: Array) -> Evidence:
     worst = jnp.full((), np.inf, model.dtype)
     return Evidence(
         fun=worst,
@@ -61,14 +71,22 @@ def none_yet(model: Model) -> Evidence:
         doubt=jnp.int32(0),
         relaxes=jnp.bool(True),
         multipliers=jnp.full(model.n_inequalities + model.n_equalities, np.nan, model.dtype),
-        anchor=model.lower,
+        anchor=x,
+        width=width,
+        loose=jnp.zeros(model.dim, bool),
+        enough=jnp.bool(False),
     )
 
 
-def _is_at_best(ledger: Ledger, x: Array) -> Array:
+def reopened(seen: Evidence) -> Evidence:
+    """The record, with the next solve as the one that the others must agree with."""
+    return seen._replace(violation=jnp.full_like(seen.violation, np.inf), enough=jnp.bool(False))
+
+
+def _apart(ledger: Ledger, x: Array, width: Array) -> Array:
+    """The variables in which x is not at the best point."""
     model = ledger.model
-    gap = jnp.abs(model.rounded(x) - model.rounded(ledger.best.x))
-    return jnp.all(gap <= _SAME_PLACE * (model.upper - model.lower))
+    return jnp.abs(model.rounded(x) - model.rounded(ledger.best.x)) > _SAME_PLACE * width
 
 
 def _tolerance(fun: Array, noise: Array, sample: Sample) -> Array:
@@ -80,12 +98,17 @@ def _tolerance(fun: Array, noise: Array, sample: Sample) -> Array:
 
 
 def weigh(
-    ledger: Ledger, old: Evidence, descent: Descent, sample: Sample, ends_round: Array
+    ledger: Ledger, old: Evidence, descent: Descent, sample: Sample, gauge: Gauge, ends_round: Array
 ) -> Evidence:
     """Take in a solve that has just ended, and that the ledger has counted."""
     end, best, eps = descent.point, ledger.best, jnp.finfo(ledger.model.dtype).eps
-    here = _is_at_best(ledger, end.x)
-    noise = jnp.maximum(old.noise, jnp.where(here & (end.violation == 0), descent.merit.noise, 0))
+    width = length_of(ledger.model, gauge.unit, jnp.abs(best.x))
+    apart = _apart(ledger, end.x, width)
+    here = ~apart.any()
+    # Noise that was measured needs less margin than rounding that was guessed.
+    margin = jnp.where(gauge.grain > 0, _MEASURED_MARGIN / eps**_NOISE_MARGIN, 1)
+    own_noise = margin * descent.merit.noise
+    noise = jnp.maximum(old.noise, jnp.where(here & (end.violation == 0), own_noise, 0))
     tolerance = _tolerance(best.fun, noise, sample)
 
     def matches_best(point: Points | Evidence, tolerance: Array = tolerance) -> Array:
@@ -97,38 +120,57 @@ def weigh(
 
     improved, agrees = ~matches_best(old), matches_best(end)
     advanced = ~matches_best(old, tolerance + eps**_TINY_GAIN * sample.units[0])
-    solved, first = agrees & (end.violation == 0), ledger.record.stats["local_solves"] == 1
+    solved, first = agrees & (end.violation == 0), old.violation == np.inf
     # On a plateau, equal values at different places are no sign of an optimum.
     confirms = solved & (first | ~improved) & (here | ~sample.has_plateau)
     priced = solved & here & (descent.step.multipliers[0] == 1) & ~descent.held.any()
     doubt = old.doubt + jnp.where(ends_round, 1 + (agrees & ~improved).astype(np.int32), 0)
-    return Evidence(
+    ignored = matches_best(end, tolerance + eps**_IGNORED * sample.units[0])
+    seen = Evidence(
         fun=best.fun,
         violation=best.violation,
-        noise=jnp.where(solved, descent.merit.noise, old.noise),
+        noise=jnp.where(solved, own_noise, old.noise),
         unanimous=old.unanimous & confirms,
         doubt=jnp.where(advanced, 0, doubt),
         relaxes=jnp.where(ends_round, ~is_blind(descent), old.relaxes),
         multipliers=jnp.where(priced, descent.step.multipliers[1:], old.multipliers),
         anchor=jnp.where(priced, end.x, old.anchor),
+        width=width,
+        loose=old.loose | (ignored & apart & ledger.model.continuous),
+        enough=old.enough,
     )
+    return seen._replace(enough=ledger.task.open_ended & _suffices(ledger, seen, sample))
 
 
-def suffices(ledger: Ledger, seen: Evidence) -> Array:
+def _suffices(ledger: Ledger, seen: Evidence, sample: Sample) -> Array:
     """Whether more search is unlikely to find a better point."""
     model = ledger.model
     quorum = jnp.clip(_QUORUM_VARIABLES // model.size, _LEAST_QUORUM, _QUORUM)
     agreed = seen.unanimous & (ledger.record.stats["local_solves"] >= quorum)
+    # Where f has shown one value only, rounds agree without having seen anything. With constraints
+    # to meet that may be all that is asked; without, a flat stretch is no evidence at all.
+    flat = ~sample.varies[0] & (seen.fun == sample.fun) & (seen.violation == 0)
+    flat &= jnp.any(seen.width > (model.integer.astype(model.dtype) if model.has_whole else 0))
+    doubt = jnp.where(flat, jnp.where(sample.varies.any(), seen.doubt >> 1, 0), seen.doubt)
     if not model.has_whole:
-        return agreed | (seen.doubt >= _PATIENCE)
+        return agreed | (doubt >= _PATIENCE)
     # No slope leads to the best whole values, so the effort must grow with their combinations.
-    combinations = jnp.where(model.integer, model.upper - model.lower, 1).prod()
-    thorough = ledger.nfev >= jnp.minimum(combinations, ledger.budget // _BUDGET_PARTS)
-    return thorough & (seen.doubt >= _WHOLE_PATIENCE)
+    combinations = jnp.where(model.integer, seen.width, 1).prod()
+    thorough = (ledger.nfev.astype(model.dtype) >= combinations) | (
+        ledger.nfev >= ledger.budget // _BUDGET_PARTS
+    )
+    return thorough & (doubt >= _WHOLE_PATIENCE)
+
+
+def is_gain(before: Array, ledger: Ledger, seen: Evidence, sample: Sample) -> Array:
+    """Whether the best f is below `before` by more than its noise, however large f is elsewhere."""
+    best, eps = ledger.best, jnp.finfo(before.dtype).eps
+    finest = sample._replace(units=eps ** (_NOTHING - _FLOOR) * sample.units)
+    return (best.violation == 0) & (best.fun < before - _tolerance(best.fun, seen.noise, finest))
 
 
 def multipliers_at_best(ledger: Ledger, seen: Evidence) -> Array:
-    return jnp.where(_is_at_best(ledger, seen.anchor), seen.multipliers, np.nan)
+    return jnp.where(_apart(ledger, seen.anchor, seen.width).any(), np.nan, seen.multipliers)
 
 
 def real_gain(ledger: Ledger, seen: Evidence, sample: Sample) -> Array:

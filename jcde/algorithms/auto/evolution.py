@@ -13,6 +13,7 @@ from jcde.algorithms.auto.trials import take
 from jcde.backend.fusion import settle
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
+from jcde.local.scale import finite_box
 from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform
 from jcde.points import Points, choose, row
@@ -53,7 +54,9 @@ def step(
     members = choose(wins | ~drawn, children, old.members)
     archived = ~drawn | (wins & (draws[4] < trials.EVEN_ODDS))
     archive = choose(archived, jnp.where(drawn, old.members.x, children.x), old.archive)
-    weights = jnp.where(alive & better, _distances(model, children.x, old.members.x), 0)
+    weights = jnp.where(
+        alive & better, _distances(shared.evidence.width, children.x, old.members.x), 0
+    )
     memory = trials.remember(old.memory, scale, rate, weights.astype(np.float32))
     memory = jnp.where(drawn, memory, trials.FIRST_CONTROLS[None])
 
@@ -84,6 +87,7 @@ def _breed(
     """An evaluated child for each of the first `size` members."""
     model, population = ledger.model, shared.population
     parents, threshold = population.members, to_beat(settings, ledger, shared)
+    lower, upper = finite_box(model)
     # Batches spare traced code the unused rows; a black box skips those, and gains from workers.
     batch = len(parents.x) if model.black_box else rounds.BATCH
     if settings.updating == "sequential":
@@ -100,9 +104,9 @@ def _breed(
         x = lax.cond(
             population.drawn,
             lambda: trials.children_of(model, view, own, take(scale, own), take(rate, own), lots),
-            lambda: trials.newcomers(ledger, lots, zooms),
+            lambda: trials.newcomers(ledger, shared.gauge.unit, shared.evidence.width, lots, zooms),
         )
-        x = jnp.clip(x, model.lower[None], model.upper[None])
+        x = jnp.fmin(jnp.fmax(x, lower[None]), upper[None])
         ledger, points = ledger.evaluate(x, own < size, doubtful=lambda new: new.fun > threshold)
         children = jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(
@@ -134,8 +138,7 @@ def _compare(children: Members, parents: Members, level: Array) -> tuple[Array, 
     return better | ((new == old) & (children.fun == parents.fun)), better
 
 
-def _distances(model: Model, children: Array, parents: Array) -> Array:
+def _distances(width: Array, children: Array, parents: Array) -> Array:
     """A success weighs as much as its step is long, which no unit of f or a constraint affects."""
-    width = model.upper - model.lower
     steps = (children - parents) / jnp.where(width > 0, width, 1)[None]
     return jnp.sqrt(jnp.square(steps) @ jnp.ones_like(width))

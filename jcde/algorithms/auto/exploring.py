@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jcde.algorithms.auto import rounds
+from jcde.algorithms.auto import region, rounds
 from jcde.algorithms.auto.hops import HOP_LOTS, hop
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, cost, with_solve
@@ -44,19 +44,24 @@ def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: Array
 ) -> tuple[Ledger, Shared, Array]:
     model, population = ledger.model, shared.population
-    draws = uniform(key, (5 + HOP_LOTS + 2 * model.dim,)).astype(model.dtype)
-    own_lots, hop_lots, coins, spots = jnp.split(draws, np.cumsum([5, HOP_LOTS, model.dim]))
+    draws = uniform(key, (5 + HOP_LOTS + 2 * model.dim + 1,)).astype(model.dtype)
+    own_lots, hop_lots, coins, spots = jnp.split(draws[:-1], np.cumsum([5, HOP_LOTS, model.dim]))
     kind, source, pick, relaxed, radius = own_lots
 
-    anywhere = jnp.minimum(model.lower + spots * (model.upper - model.lower), model.upper)
-    member = row(population.members.x, (pick * population.size).astype(np.int32))
+    unit, best, lot = shared.gauge.unit, ledger.best.x, draws[-1]
+    anywhere = region.anywhere(model, unit, best, lot, spots)
+    member = row(
+        population.members.x, (pick * population.size.astype(model.dtype)).astype(np.int32)
+    )
     elsewhere = jnp.where(population.drawn & (source < _MEMBER_RATE), member, anywhere)
     hops = (kind < _HOP_RATE) & settings.uses("hops")
-    nearby, held = hop(model, ledger.best.x, hop_lots, coins, spots)
+    nearby, held = hop(model, region.window(model, unit, best, lot), best, hop_lots, coins, spots)
+    x = jnp.where(hops, nearby, elsewhere)
     start = Start(
-        x=jnp.where(hops, nearby, elsewhere),
+        x=x,
         radius=_LONGEST_RADIUS * _RADIUS_SPREAD**radius,
-        relaxed=~hops & (relaxed < _RELAXED_RATE),
+        relaxed=~hops & (relaxed < _RELAXED_RATE) & ~(unit > 0).any(),  # f alone may have no end
         held=hops & held,
+        scale=region.first_scale(model, unit, x, lot),
     )
     return ledger, with_solve(settings, ledger, shared, start), own

@@ -12,7 +12,7 @@ from jcde.operators.bounds import reflect
 HOP_LOTS = 5  # the random numbers of a hop, besides two for each variable
 _STAY_RATE = 0.3  # staying helps only beside a jump or a kink, so it is the rarest kind
 _ONE_WAY_RATE = 0.3  # of the trades: most whole variables are tied by a count or a capacity
-_LEAST_SHIFT = 1e-3  # per box width; the local solve itself covers anything nearer
+_LEAST_SHIFT = 1e-3  # per width; the local solve itself covers anything nearer
 _SECOND_PICK = 0.5  # the variables that a trade moves in one direction, beyond the first
 
 
@@ -33,8 +33,10 @@ def _trade(model: Model, x: Array, lot: Array, coins: Array, spots: Array) -> Ar
     return up.astype(x.dtype) - down.astype(x.dtype)
 
 
-def hop(model: Model, x: Array, lots: Array, coins: Array, spots: Array) -> tuple[Array, Array]:
-    """A point near x, and which of its variables to hold at first.
+def hop(
+    model: Model, window: tuple[Array, Array], x: Array, lots: Array, coins: Array, spots: Array
+) -> tuple[Array, Array]:
+    """A point of the window near x, and which of its variables to hold at first.
 
     By lot, all variables are shifted, or about one is drawn anew, or x stays. Holding a redrawn
     variable keeps equalities from pulling it straight back. Holding some where they were lets the
@@ -42,7 +44,7 @@ def hop(model: Model, x: Array, lots: Array, coins: Array, spots: Array) -> tupl
     those also trade.
     """
     sparse, holds, size = lots[0] < EVEN_ODDS, lots[1] < EVEN_ODDS, lots[2]
-    width, shift = model.upper - model.lower, 2 * spots - 1
+    width, shift = window[1] - window[0], 2 * spots - 1
     stays = (lots[3] < _STAY_RATE) & model.continuous.any()
     coins = jnp.where(np.arange(model.dim, dtype=np.int32) < model.size, coins, 1)
     rate = jnp.where(stays, size / 2, 1 / jnp.asarray(model.size, model.dtype))
@@ -55,4 +57,4 @@ def hop(model: Model, x: Array, lots: Array, coins: Array, spots: Array) -> tupl
     if model.has_whole:
         trades = lots[4] < EVEN_ODDS
         move, held = jnp.where(trades, _trade(model, x, size, coins, spots), move), held & ~trades
-    return reflect(x + move, model.lower, model.upper), held
+    return reflect(x + move, *window), held

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.algorithms.auto import region
 from jcde.algorithms.auto.sample import SAMPLE_SIZE
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, with_solve
@@ -19,7 +20,7 @@ from jcde.points import Points, first_index, row
 
 _SOLVES = 8  # all of them miss a basin of a quarter of the box in one run of ten
 _BUDGET_PARTS = 3  # it takes at most one of them, so that a rugged problem still gets evolution
-_SEPARATION = 0.2  # nearer starts mostly share a basin; a root mean square, per box width
+_SEPARATION = 0.2  # nearer starts mostly share a basin; a root mean square, per width
 _RADIUS = 0.1  # a first step that stays within that separation
 
 
@@ -32,7 +33,7 @@ class Opening(NamedTuple):
 
 def init(ledger: Ledger, sampled: Points) -> Opening:
     violation, measure = sampled.violation, jnp.where(sampled.violation == 0, sampled.fun, np.inf)
-    better = (violation < violation[:, None]) | (measure < measure[:, None])
+    better = (violation[None] < violation[:, None]) | (measure[None] < measure[:, None])
     return Opening(sampled.x, better.sum(1, dtype=np.int32))
 
 
@@ -40,21 +41,26 @@ def is_due(settings: Settings, ledger: Ledger, shared: Shared, own: Opening) -> 
     solves = ledger.record.stats["local_solves"]
     wanted = (solves < _SOLVES) | (shared.evidence.unanimous & ledger.task.open_ended)
     affordable = (solves == 0) | (ledger.nfev < ledger.budget // _BUDGET_PARTS)
-    return wanted & affordable & settings.uses("opening", "local_solves")
+    return wanted & affordable & ~shared.evidence.enough & settings.uses("opening", "local_solves")
 
 
 def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: Opening
 ) -> tuple[Ledger, Shared, Opening]:
     """Begin a solve at the best point that is left, or anywhere once none is."""
-    model, least = ledger.model, own.rank.min()
-    width = model.upper - model.lower
-    sampled = row(own.x, first_index(own.rank == least))
-    offsets = (own.x - sampled) / jnp.where(width > 0, width, 1)
+    model, unit, best = ledger.model, shared.gauge.unit, ledger.best.x
+    low, high = region.window(model, unit, best, jnp.ones((), model.dtype))
+    # A point of a wide range that is far out of the best one's scale would only be a long way back.
+    outside = ((own.x < low[None]) | (own.x > high[None])).any(1)
+    rank, width = jnp.where(outside, SAMPLE_SIZE, own.rank), high - low
+    least = rank.min()
+    sampled = row(own.x, first_index(rank == least))
+    offsets = (own.x - sampled[None]) / jnp.where(width > 0, width, 1)[None]
     reach = _SEPARATION**2 * jnp.asarray(model.size, model.dtype)
     near = jnp.square(offsets) @ jnp.ones_like(width) <= reach
-    spots = uniform(key, (model.dim,)).astype(model.dtype)
-    anywhere = jnp.minimum(model.lower + spots * width, model.upper)
-    start = Start(jnp.where(least < SAMPLE_SIZE, sampled, anywhere), _RADIUS, False, False)
+    draws = uniform(key, (model.dim + 1,)).astype(model.dtype)
+    lot = jnp.where(ledger.record.stats["local_solves"] == 0, 0, draws[-1])
+    x = jnp.where(least < SAMPLE_SIZE, sampled, region.anywhere(model, unit, best, lot, draws[:-1]))
+    start = Start(x, _RADIUS, False, False, region.first_scale(model, unit, x, lot))
     own = own._replace(rank=jnp.where(near, SAMPLE_SIZE, own.rank))
     return ledger, with_solve(settings, ledger, shared, start), own

@@ -9,15 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.auto import descent, evidence, evolution, exploring, opening, polish
+from jcde.algorithms.auto import (
+    check,
+    descent,
+    evidence,
+    evolution,
+    exploring,
+    noise,
+    opening,
+    polish,
+    pursuit,
+)
+from jcde.algorithms.auto.sample import salted
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, Strategy, first_shared
 from jcde.ledger import Ledger
 from jcde.points import Points, first_index
 
 STRATEGIES: dict[str, Strategy] = {
+    "pursuit": pursuit,  # a search that runs far out gets a new scale, or ends as unbounded
     "descent": descent,  # a local solve that is under way goes on
+    "noise": noise,  # finite differences learn how long their steps must be
     "opening": opening,  # the first solves start from the best of the sample
+    "check": check,  # what they or a round have found is tested at other scales
     "polish": polish,  # a round of evolution ends with a solve from its best member
     "exploring": exploring,  # meanwhile more solves get their share of the evaluations
     "evolution": evolution,  # and all the rest is generations of DE
@@ -81,6 +95,7 @@ class Auto(Settings):
     def _act(
         self, name: str, key: Array, ledger: Ledger, state: AutoState
     ) -> tuple[Ledger, AutoState]:
+        key = salted(key, state.shared.sample.salt)
         ledger, shared, own = STRATEGIES[name].step(
             self, key, ledger, state.shared, state.own[name]
         )

@@ -17,7 +17,7 @@ def init(ledger: Ledger, sampled: Points) -> None:
 
 
 def is_due(settings: Settings, ledger: Ledger, shared: Shared, own: None) -> Array:
-    return rounds.is_over(ledger, shared.population)
+    return rounds.is_over(ledger, shared.population, shared.evidence.width)
 
 
 def step(

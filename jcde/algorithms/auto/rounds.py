@@ -29,7 +29,7 @@ _FEWEST_AT_FIRST, _FEWEST_AT_LAST = 20, 12  # fewer members give too few differe
 _SHRINKAGE = 0.75  # the share of the members that a round loses, from exploring to converging
 
 _ROUNDINGS = 4  # members whose values differ by no more have nothing left to select by
-_COLLAPSED = 1e-3  # unless they are farther apart than this share of the box, as on a plateau
+_COLLAPSED = 1e-3  # unless they are farther apart than this share of the width, as on a plateau
 
 
 class Members(NamedTuple):
@@ -112,7 +112,7 @@ def has_time(ledger: Ledger, population: Population) -> Array:
     return population.drawn & (progress_of(ledger, population.round) < _LAST_STRETCH)
 
 
-def is_over(ledger: Ledger, population: Population) -> Array:
+def is_over(ledger: Ledger, population: Population, width: Array) -> Array:
     """Whether the round's evaluations are spent, or its members differ only by rounding."""
     model = ledger.model
     best, worst = row(population.members, 0), row(population.members, population.size - 1)
@@ -121,6 +121,6 @@ def is_over(ledger: Ledger, population: Population) -> Array:
     collapsed = (
         (jnp.abs(worst.fun - best.fun) <= close * jnp.abs(best.fun))
         & (jnp.abs(worst.violation - best.violation) <= close * best.violation)
-        & jnp.all(gap <= _COLLAPSED * (model.upper - model.lower))
+        & jnp.all(gap <= _COLLAPSED * width)
     )
     return population.drawn & (collapsed | (progress_of(ledger, population.round) >= 1))

@@ -12,8 +12,10 @@ from jcde.algorithms.auto.evidence import Evidence
 from jcde.algorithms.auto.rounds import Population
 from jcde.algorithms.auto.sample import Sample, draw_sample
 from jcde.algorithms.auto.settings import Settings
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local import sqp
+from jcde.local.scale import Gauge, length_of, noiseless
 from jcde.local.slopes import is_exact
 from jcde.points import Points
 
@@ -26,6 +28,7 @@ class Shared(NamedTuple):
 
     Attributes:
         sample: What the first points showed.
+        gauge: The scales of the variables, and the noise of the values.
         population: The round of evolution under way.
         descent: The local solve under way, or the last one.
         polishing: Whether that solve ends a round.
@@ -34,6 +37,7 @@ class Shared(NamedTuple):
     """
 
     sample: Sample
+    gauge: Gauge
     population: Population
     descent: sqp.Descent
     polishing: Array
@@ -63,14 +67,17 @@ class Strategy(Protocol):
 def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Shared, Points]:
     """The state once the sample is drawn, and the sample's points."""
     model = ledger.model
-    ledger, sampled, sample = draw_sample(key, ledger, seeds)
+    ledger, sampled, sample, unit = draw_sample(key, ledger, seeds)
+    gauge, x = noiseless(model, unit), ledger.best.x
+    width = length_of(model, unit, jnp.abs(x))
     shared = Shared(
         sample=sample,
+        gauge=gauge,
         population=rounds.undrawn(model),
-        descent=sqp.begin(model, sqp.Start(model.lower, 0, False, False), np.inf, 0),
+        descent=sqp.begin(model, gauge, sqp.Start(x, 0, False, False, width), np.inf, 0),
         polishing=jnp.bool(False),
         local_cost=jnp.int32(0),
-        evidence=evidence.none_yet(model),
+        evidence=evidence.none_yet(model, x, width),
     )
     return ledger.count(local_solves=0, rounds=0), shared, sampled
 
@@ -80,15 +87,19 @@ def cost(ledger: Ledger) -> Array:
     return ledger.tried + ledger.record.waived
 
 
+def most_iterations(model: Model) -> Any:
+    return _ITERATIONS + _ITERATIONS_PER_VARIABLE * model.size
+
+
 def with_solve(
-    settings: Settings, ledger: Ledger, shared: Shared, start: sqp.Start, *, polishing: bool = False
+    settings: Settings, ledger: Ledger, shared: Shared, start: sqp.Start, *, polishing: Any = False
 ) -> Shared:
     """The state with a new local solve, which `descent` carries out."""
     model, best = ledger.model, ledger.best
     descends = model.continuous.any() & settings.uses("local_solves")
-    iterations = jnp.where(descends, _ITERATIONS + _ITERATIONS_PER_VARIABLE * model.size, 1)
+    iterations = jnp.where(descends, most_iterations(model), 1)
     rival = jnp.where(best.violation == 0, best.fun, np.inf)
-    descent = sqp.begin(model, start, rival, iterations)
+    descent = sqp.begin(model, shared.gauge, start, rival, iterations)
     return shared._replace(descent=descent, polishing=jnp.bool(polishing))
 
 

@@ -4,10 +4,14 @@ The adaptation, current-to-pbest mutation and the archive follow L-SHADE (Tanabe
 2014).
 """
 
+import functools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.algorithms.auto import region
 from jcde.algorithms.auto.rounds import MEMORY, Population
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
@@ -22,7 +26,7 @@ _RIGHT_ANGLE = 1.57  # a little less, so that its tangent is finite
 _LEAST_SCALE = 0.01  # a smaller F would only copy the parent
 _RATE_SPREAD = 0.25  # of CR's triangle, which then has L-SHADE's deviation of 0.1
 _LEADERS = 0.2  # the p of pbest, the greatest that SHADE uses
-# A zoom covers the scales from a basin's down to near the rounding of x, as shares of the box.
+# A zoom covers the scales from a basin's down to near the rounding of x, as shares of the width.
 _WIDEST_ZOOM, _ZOOM_SPREAD = 1e-2, 1e-10
 
 
@@ -81,10 +85,11 @@ def children_of(
     return jnp.where(trial > upper, (parent + upper) / 2, trial)
 
 
-def newcomers(ledger: Ledger, lots: Array, zooms: Array) -> Array:
-    """Uniform points; or if `zooms`, points at all scales around the run's best."""
-    model, lots = ledger.model, lots.astype(ledger.model.dtype)
-    spots, width = lots[:, LOTS:], (model.upper - model.lower)[None]
+def newcomers(ledger: Ledger, unit: Array, width: Array, lots: Array, zooms: Array) -> Array:
+    """Random points; or if `zooms`, points at all scales around the run's best."""
+    model, best, lots = ledger.model, ledger.best.x, lots.astype(ledger.model.dtype)
+    spots = lots[:, LOTS:]
     reach = _WIDEST_ZOOM * _ZOOM_SPREAD ** lots[:, :1]
-    around = ledger.best.x[None] + (2 * spots - 1) * reach * width
-    return jnp.where(zooms, around, model.lower[None] + spots * width)
+    around = best[None] + (2 * spots - 1) * reach * width[None]
+    anywhere = jax.vmap(functools.partial(region.anywhere, model, unit, best))(lots[:, 0], spots)
+    return jnp.where(zooms, around, anywhere)
