@@ -68,8 +68,6 @@ def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: Noise
 ) -> tuple[Ledger, Shared, Noise]:
     model, gauge, sample = ledger.model, shared.gauge, shared.sample
-    if is_exact(model, settings.jacobian):
-        return ledger, shared, own
     eps = float(np.finfo(model.dtype).eps)
     spacing = eps**_FIRST_SPACING * _GROWTH ** own.rung.astype(model.dtype)
     line = _line(key, ledger, shared, jnp.minimum(spacing, _WIDEST_SPACING))
@@ -90,9 +88,8 @@ def step(
 
     grain = jnp.where(level > 0, level / sample.units, 0).max()
     changed = done & ((grain > _CHANGE * gauge.grain) | (_CHANGE * grain < gauge.grain))
-    anew = shared._replace(
-        gauge=gauge._replace(noise=level, grain=grain), evidence=evidence.reopened(shared.evidence)
-    )
+    gauge, seen = gauge._replace(noise=level, grain=grain), evidence.reopened(shared.evidence)
+    anew = shared._replace(gauge=gauge, evidence=seen)
     anew = with_solve(settings, ledger, anew, Start(ledger.best.x, _RADIUS, False, False))
     rung = jnp.where(done, 0, own.rung + 1)
     own = Noise(rung, pending, level, ledger.record.stats["rounds"], ledger.best.fun)

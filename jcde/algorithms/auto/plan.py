@@ -22,8 +22,9 @@ from jcde.algorithms.auto import (
 )
 from jcde.algorithms.auto.sample import salted
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.strategy import Shared, Strategy, first_shared
+from jcde.algorithms.auto.strategy import Shared, Strategy, first_shared, launched
 from jcde.ledger import Ledger
+from jcde.local.slopes import is_exact
 from jcde.points import Points, first_index
 
 STRATEGIES: dict[str, Strategy] = {
@@ -83,9 +84,13 @@ class Auto(Settings):
         self, key: Array, ledger: Ledger, state: AutoState, among: Collection[str] = STRATEGIES
     ) -> tuple[Ledger, AutoState]:
         """One turn. If it is known to be among some of the strategies, only those are compiled."""
+        if len(among) > 1 and is_exact(ledger.model, self.jacobian):
+            among = [name for name in among if name != "noise"]  # it is never due
+        key = salted(key, state.shared.sample.salt)
         turns = [functools.partial(self._act, name, key) for name in among]
         places = np.array([list(STRATEGIES).index(name) for name in among], np.int32)
         ledger, state = lax.switch(first_index(state.turn == places), turns, ledger, state)
+        state = state._replace(shared=launched(self, ledger, state.shared))
         return ledger, self._with_next_turn(ledger, state)
 
     def multipliers(self, ledger: Ledger, state: AutoState) -> Array:
@@ -95,7 +100,6 @@ class Auto(Settings):
     def _act(
         self, name: str, key: Array, ledger: Ledger, state: AutoState
     ) -> tuple[Ledger, AutoState]:
-        key = salted(key, state.shared.sample.salt)
         ledger, shared, own = STRATEGIES[name].step(
             self, key, ledger, state.shared, state.own[name]
         )

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jcde.algorithms.auto import evidence, rounds
@@ -21,6 +21,7 @@ from jcde.points import Points
 
 # BFGS needs a few steps for each variable. This many only end a solve that is lost.
 _ITERATIONS, _ITERATIONS_PER_VARIABLE = 100, 30
+_ASKED_FOR = -1  # the iterations left of a solve that is not set up yet
 
 
 class Shared(NamedTuple):
@@ -94,13 +95,34 @@ def most_iterations(model: Model) -> Any:
 def with_solve(
     settings: Settings, ledger: Ledger, shared: Shared, start: sqp.Start, *, polishing: Any = False
 ) -> Shared:
-    """The state with a new local solve, which `descent` carries out."""
-    model, best = ledger.model, ledger.best
-    descends = model.continuous.any() & settings.uses("local_solves")
-    iterations = jnp.where(descends, most_iterations(model), 1)
-    rival = jnp.where(best.violation == 0, best.fun, np.inf)
-    descent = sqp.begin(model, shared.gauge, start, rival, iterations)
+    """The state with a new local solve, which `launched` sets up and `descent` carries out."""
+    model, descent = ledger.model, shared.descent
+    scale = start.scale
+    if scale is None:
+        scale = length_of(model, shared.gauge.unit, jnp.abs(start.x))
+    descent = descent._replace(
+        point=descent.point._replace(x=start.x),
+        radius=jnp.asarray(start.radius, model.dtype),
+        relaxed=jnp.asarray(start.relaxed, bool),
+        held=jnp.broadcast_to(start.held, (model.dim,)),
+        scale=scale,
+        left=jnp.int32(_ASKED_FOR),
+    )
     return shared._replace(descent=descent, polishing=jnp.bool(polishing))
+
+
+def launched(settings: Settings, ledger: Ledger, shared: Shared) -> Shared:
+    """The state with the solve that a turn has asked for, if any. So it is compiled only once."""
+    model, best, asked = ledger.model, ledger.best, shared.descent
+
+    def begin() -> sqp.Descent:
+        start = sqp.Start(asked.point.x, asked.radius, asked.relaxed, asked.held, asked.scale)
+        descends = model.continuous.any() & settings.uses("local_solves")
+        iterations = jnp.where(descends, most_iterations(model), 1)
+        rival = jnp.where(best.violation == 0, best.fun, np.inf)
+        return sqp.begin(model, shared.gauge, start, rival, iterations)
+
+    return shared._replace(descent=lax.cond(asked.left == _ASKED_FOR, begin, lambda: asked))
 
 
 def to_beat(settings: Settings, ledger: Ledger, shared: Shared) -> ArrayLike:
