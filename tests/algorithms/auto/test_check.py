@@ -73,8 +73,8 @@ def _simulator(blur):
     "blur",
     [
         lambda v: float(f"{v:.6g}"),
-        lambda v: float(f"{v:.4g}"),
-        lambda v: v + 1e-5 * np.sin(1e12 * v),
+        pytest.param(lambda v: float(f"{v:.4g}"), marks=pytest.mark.exhaustive),
+        pytest.param(lambda v: v + 1e-5 * np.sin(1e12 * v), marks=pytest.mark.exhaustive),
     ],
     ids=["6 digits", "4 digits", "noise"],
 )
@@ -89,6 +89,7 @@ def _rastrigin(x):
     return (x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)).sum()
 
 
+@pytest.mark.exhaustive
 def test_short_solves_from_the_last_answer_add_up():
     problem, x = Problem(_rastrigin, [-4.0] * 10, 6), None
     for _ in range(8):
