@@ -23,7 +23,9 @@ from jcde.ledger import Status
 from jcde.result import Result
 
 _CHUNK_SECONDS = 0.1
-_FASTEST_GROWTH = 16  # of a chunk's generations, since the first ones may be unusually quick
+# The generations of the first chunk, and the most that a chunk grows by, since the first ones may
+# be unusually quick. Where only Ctrl-C waits for the end of a chunk, fewer chunks matter more.
+_CAREFUL, _BOLD = (1, 8), (4, 64)
 _TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
 _FIRST_STATE_SECONDS = 30.0  # if the first sample takes longer, its calls are saved without one
@@ -129,14 +131,13 @@ def run_in_chunks(
                 with clock.paused():
                     jax.block_until_ready(runs.advance(current, 0))
             aim = max(_CHUNK_SECONDS, runs.least_chunk_seconds)
-            generations = 1
+            is_timed = max_seconds is not None or progress or keeper.checkpoint is not None
+            generations, fastest = _CAREFUL if is_timed else _BOLD
             while Status.RUNNING in runs.statuses(current) and clock.left() > 0:
                 began = clock.spent()
                 current = keep(runs.advance(current, generations))
                 growth = min(aim, clock.left()) / max(clock.spent() - began, _TICK)
-                generations = int(
-                    np.clip(generations * min(growth, _FASTEST_GROWTH), 1, TO_THE_END)
-                )
+                generations = int(np.clip(generations * min(growth, fastest), 1, TO_THE_END))
     except KeyboardInterrupt:
         if state is None:
             raise

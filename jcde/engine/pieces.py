@@ -25,7 +25,7 @@ from jcde.result import Result
 # Up to so many runs each is a piece, and the program is that of a single run. Beyond, calling a
 # program for each would cost more than a short run does.
 _MOST_SINGLES, _PIECE = 128, 16
-_SECONDS_PER_CALL = 3e-3  # of search, against which the call itself is a few hundredths
+_SECONDS_PER_CALL = 0.02  # of search, against which the call itself is a hundredth
 
 
 @dataclasses.dataclass(frozen=True)
