@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
+import zipfile
 from pathlib import Path
 
 import jax
@@ -36,6 +37,15 @@ def saved(tmp_path):
     path = tmp_path / "search.npz"
     assert solve(simplex(), checkpoint=path, max_seconds=0, **SETTINGS).status == Status.TIME_LIMIT
     return path
+
+
+def test_a_file_written_on_an_old_numpy_opens(saved):
+    """Before 2.2, NumPy stored the keyword `allow_pickle` as one more array."""
+    with np.load(saved) as archive:
+        assert "allow_pickle" not in archive
+    with zipfile.ZipFile(saved, "a") as archive, archive.open("allow_pickle.npy", "w") as member:
+        np.save(member, False)
+    assert solve(simplex(), checkpoint=saved, **SETTINGS).nfev == SETTINGS["max_evals"]
 
 
 def test_twenty_generations_and_twenty_more_in_a_new_process(tmp_path):

@@ -282,3 +282,11 @@ def test_x0_must_hold_options(x0, message):
 def test_mistakes_are_named(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Solver(Problem(nothing, **arguments()))
+
+
+def test_any_object_is_an_option_of_a_black_box():
+    options = [None, "x", {"k": np.ones(2)}, (1, 2), len]
+    problem = Problem(lambda x: len(str(x)), variables=Choice(options), black_box=True)
+    for index, option in enumerate(options):
+        assert known(problem, [option]).tolist() == [[index]]
+        assert problem.evaluate(option)[0] == len(str(option))
