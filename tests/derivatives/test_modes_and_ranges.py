@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jcde import Problem
+from jcde import Problem, solve
 from jcde.derivatives.rule import _jacobians
 from jcde.evaluation.traced import TracedModel
 
@@ -48,3 +48,17 @@ def test_a_huge_range_does_no_harm(wide, dtype):
     problem = Problem(curved, np.array([-wide, 0]), wide, args=(jnp.asarray(1.5, dtype),))
     assert_allclose(slope_of_x(problem, [2.25, 0]), [3, 0], atol=1e-5)
     assert np.isnan(slope_of_x(problem, [4, 0])).all()  # too far to pass for the optimum
+
+
+@pytest.mark.exhaustive
+def test_a_linear_program_without_upper_bounds():
+    def limits(x, total):
+        return x.sum() - total, x[0] + 3 * x[1] - 9, x[0] - 3
+
+    def least(total):
+        problem = Problem(
+            lambda x, _: -3 * x[0] - 2 * x[1], [0, 0], None, inequalities=limits, args=(total,)
+        )
+        return solve(problem).fun
+
+    assert_allclose(jax.value_and_grad(least)(4.0), [-11, -2], 1e-9)
