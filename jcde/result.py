@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.tracing import PyTree, is_traced, static_field
+from jcde.backend.tracing import PyTree, array_module, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.ledger import Ledger, Status
 from jcde.modelling.bounds import USE_X64
@@ -264,6 +264,8 @@ def in_user_terms(result: Result, model: Model) -> Result:
     maximize = bool(np.ravel(coding.maximize)[0])  # `fun` is the first objective
     x, past = (user_point(coding, flat) for flat in (result.x, history.x))
     fun, funs = (_negated(f) if maximize else f for f in (result.fun, history.fun))
+    if coding.logs:
+        result = _unbounded_if_overflowing(result, coding)
     names = tuple((choice.leaf, choice.names) for choice in coding.options)
     return dataclasses.replace(
         result,
@@ -274,6 +276,22 @@ def in_user_terms(result: Result, model: Model) -> Result:
         coordinates=result.x if coding.moves_x else None,
         terms=Terms(model.layout, maximize, names),
     )
+
+
+def _unbounded_if_overflowing(result: Result, coding: Coding) -> Result:
+    """An unbounded log variable stops at the largest float, where the search sees a plateau."""
+    xp = array_module((result.x, coding))
+    leaves = jax.tree.leaves(coding.layout.unflatten(xp.asarray(result.x)))
+    status, success = xp.asarray(result.status), xp.asarray(result.success)
+    last_log = float(np.log(np.finfo(result.x.dtype).max)) - 1
+    beyond = xp.zeros_like(success)
+    for leaf, span in coding.logs.items():
+        free = xp.broadcast_to(span.upper == np.inf, leaves[leaf].shape)
+        beyond |= (free & (leaves[leaf] > last_log)).reshape(*success.shape, -1).any(-1)
+    beyond &= success & (status == np.int32(Status.CONVERGED))
+    changed = xp.where(beyond, np.int32(Status.UNBOUNDED), status), success & ~beyond
+    status, success = changed if xp is jnp else jax.device_put(changed)
+    return dataclasses.replace(result, status=status, success=success)
 
 
 def user_point(coding: Coding, flat: Array) -> PyTree:

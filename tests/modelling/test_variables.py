@@ -290,3 +290,9 @@ def test_any_object_is_an_option_of_a_black_box():
     for index, option in enumerate(options):
         assert known(problem, [option]).tolist() == [[index]]
         assert problem.evaluate(option)[0] == len(str(option))
+
+
+@pytest.mark.exhaustive
+def test_a_log_variable_that_grows_without_end():
+    result = solve(Problem(jnp.log, variables=Real(1, None, log=True), maximize=True))
+    assert result.status == Status.UNBOUNDED and not result.success
