@@ -75,7 +75,10 @@ class QuickRun(Runs):
             return super().start()
         # Each begins to compile here, side by side with the others; the slowest comes first.
         self._strategy(_TOGETHER[0])
-        desk, _ = self._desk, self._finish
+        desk = self._desk
+        for name in ("check",) if self._exact else ("noise", "check"):
+            self._strategy(name)
+        _ = self._finish
         start, arguments = self._start.wait(), to_bare((self.words, self._known, np.uint32(0)))
         return _Padded(*self._serve(desk, lambda task: start(task, *arguments)))
 
