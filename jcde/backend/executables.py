@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import gc
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -138,6 +139,18 @@ def forget() -> None:
         _kept.clear()
 
 
+@contextlib.contextmanager
+def _no_collections() -> Iterator[None]:
+    """Tracing makes so many objects that Python's collector would take a tenth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tuple[Any, Any]:
     """The function from leaves to leaves, and the shapes of its whole output."""
     trees: list[Any] = []
@@ -152,7 +165,8 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
         for shape, dtype, weak in types
     ]
-    lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
+    with _no_collections():
+        lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
     outputs = [
         jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type)
         for out in lowered.out_info

@@ -35,7 +35,9 @@ from jcde.result import Result
 # Calling out for so many evaluations takes about as long as fusing a small model with the search.
 _HANDOVER = 100_000
 _SMALL_MODEL = 500  # operations; a larger one takes longer to compile, and its calls matter less
-_TOGETHER = "descent", "opening"  # one program, as every run goes back and forth between them
+# The strategies that nearly every run needs are two programs, one for each of two cores. Any other
+# strategy is a program of its own.
+_SOLVING, _CHECKING = ("descent", "opening"), ("check", "noise")
 _ROUNDS = "evolution", "exploring", "polish"  # a run that needs one needs all: compile side by side
 
 
@@ -74,11 +76,9 @@ class QuickRun(Runs):
         if not self._handover:
             return super().start()
         # Each begins to compile here, side by side with the others; the slowest comes first.
-        self._strategy(_TOGETHER[0])
-        desk = self._desk
-        for name in ("check",) if self._exact else ("noise", "check"):
-            self._strategy(name)
-        _ = self._finish
+        self._strategy(_SOLVING[0])
+        self._strategy(_CHECKING[0])
+        desk, _ = self._desk, self._finish
         start, arguments = self._start.wait(), to_bare((self.words, self._known, np.uint32(0)))
         return _Padded(*self._serve(desk, lambda task: start(task, *arguments)))
 
@@ -194,7 +194,7 @@ class QuickRun(Runs):
 
     def _strategy(self, name: str) -> Executable:
         if name not in self._strategies:
-            names = _TOGETHER if name in _TOGETHER else (name,)
+            names = next((group for group in (_SOLVING, _CHECKING) if name in group), (name,))
             arguments = np.zeros(2, np.int32), self._start.shapes
             program = functools.partial(_take_turns, names)
             found = self._compile(program, f"Auto's {names[0]}", arguments)
