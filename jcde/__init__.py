@@ -9,11 +9,13 @@ from jcde.algorithms.ede import EDE
 from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
+from jcde.algorithms.gde3 import GDE3
 from jcde.algorithms.srs_edeag import SRSEDEag
 from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
 from jcde.interfaces.batched import batched
-from jcde.interfaces.pareto import ParetoFront, pareto_front
+from jcde.interfaces.front_result import ParetoFront
+from jcde.interfaces.pareto import pareto_front
 from jcde.interfaces.solve import solve
 from jcde.interfaces.solver import Solver
 from jcde.ledger import Status
@@ -24,6 +26,7 @@ from jcde.result import Result
 __all__ = [
     "EDE",
     "GDE",
+    "GDE3",
     "AskTell",
     "Auto",
     "CheckpointError",

@@ -6,18 +6,20 @@ returns it. None uses pyplot, so they work without a screen; pass `plt.figure()`
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jcde.interfaces.front_result import ParetoFront
 from jcde.modelling.checks import check_number
 from jcde.modelling.options import option_text
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 
 try:
-    from matplotlib import colors, rc_context, ticker
+    from matplotlib import colormaps, colors, rc_context, ticker
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -199,6 +201,52 @@ def _contours(axes: Any, grid: Any, fun: np.ndarray) -> None:
 def _zero_line(axes: Any, grid: Any, values: np.ndarray, colour: str) -> None:
     if (values < 0).any() and (values > 0).any():
         axes.contour(*grid, np.ma.masked_invalid(values), [0], colors=colour, linewidths=1.4)
+
+
+def front(result: ParetoFront, figure: Any = None, *, labels: Sequence[str] | None = None) -> Any:
+    """A front's points, in the plane or in space; with more objectives, a line for each point.
+
+    `labels` names the objectives.
+    """
+    if not isinstance(result, ParetoFront):
+        raise TypeError(f"`result` must come from jcde.pareto_front, got {type(result).__name__}")
+    count = np.shape(result.fun)[-1]
+    names, columns = zip(*list(result.table().items())[:count], strict=True)
+    if labels is not None and (isinstance(labels, str) or len(labels) != count):
+        raise ValueError(f"`labels` must name each of the {count} objectives, got {labels!r}")
+    labels = names if labels is None else labels
+    figure = figure or Figure(figsize=(max(5.2, 1.2 * count), 4.2), layout="constrained")
+    axes = figure.add_subplot(projection="3d" if count == 3 else None)
+    if count == 2:
+        axes.scatter(*columns, s=14, color=COLOURS[0])
+        tidy(axes)
+    elif count == 3:
+        axes.scatter(*columns, s=14, c=columns[2], cmap="viridis", depthshade=False)
+        axes.view_init(elev=25, azim=45)
+        axes.set_box_aspect(None, zoom=0.85)  # or the labels would be cut off
+    else:
+        _parallel_axes(axes, np.column_stack(columns), labels)
+        return figure
+    for letter, label in zip("xyz", labels, strict=False):
+        getattr(axes, f"set_{letter}label")(label, parse_math=False)
+    return figure
+
+
+def _parallel_axes(axes: Any, funs: np.ndarray, labels: Sequence[str]) -> None:
+    """An upright axis for each objective, from its least value to its greatest."""
+    places = range(len(labels))
+    axes.set_xticks(places, labels, parse_math=False)
+    axes.set(yticks=[], ylim=(-0.08, 1.08))
+    axes.spines[:].set_visible(False)
+    axes.vlines(places, 0, 1, color="black", lw=0.8, zorder=3)
+    if not len(funs):
+        return
+    least, greatest = funs.min(0), funs.max(0)
+    for shares in (funs - least) / np.where(greatest > least, greatest - least, 1):
+        axes.plot(shares, color=colormaps["viridis"](float(shares[0])), lw=0.8, alpha=0.7)
+    for place in places:
+        axes.text(place, -0.02, f"{least[place]:.4g}", ha="center", va="top")
+        axes.text(place, 1.02, f"{greatest[place]:.4g}", ha="center", va="bottom")
 
 
 def render(figure: Figure, kind: str) -> bytes:

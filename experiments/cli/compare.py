@@ -1,21 +1,27 @@
 """`jcde compare`."""
 
 import importlib
-from typing import Annotated
+from collections.abc import Mapping
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from jcde import problems
-from jcde.algorithms.protocol import Algorithm
+from jcde.experiments.campaigns.user_code import names_a_file
 from jcde.experiments.cli import lookup
 from jcde.experiments.cli.options import Instance, Runs, Seed
-from jcde.experiments.compare.peers import PEERS, Peer
+from jcde.experiments.compare.front_peers import FRONT_PEERS
+from jcde.experiments.compare.fronts import print_fronts
+from jcde.experiments.compare.peers import PEERS
 from jcde.experiments.compare.tables import SOLVABLE, print_comparison
 from jcde.experiments.compare.trials import target_of
-from jcde.interfaces.arguments import MAX_EVALS
+from jcde.interfaces.arguments import MAX_EVALS, read_search
 from jcde.modelling.checks import check_number
+from jcde.modelling.problem import Problem
+from jcde.problems import fronts
 
-_DEFAULT_SOLVERS = ["auto", *PEERS]
+_SOLVERS = ["auto", *PEERS]
+_FRONT_SOLVERS = ["auto", *FRONT_PEERS]
 
 
 def compare(
@@ -23,14 +29,16 @@ def compare(
         list[str] | None,
         Argument(
             metavar="[PROBLEM]...",
-            help="Suites, problems or model.py:name; by default CEC2006 without g20 and g22.",
+            help="Suites, problems or model.py:name; by default CEC2006 without g20 and g22. "
+            "For several objectives: fronts, fronts/NAME or a model.",
         ),
     ] = None,
     solver: Annotated[
         list[str] | None,
         Option(
             help=f"One for each solver: {', '.join(PEERS)}, or an algorithm as in `jcde solve`. "
-            "By default auto and those four."
+            "By default auto and those four. For several objectives the peers are "
+            f"{' and '.join(FRONT_PEERS)}."
         ),
     ] = None,
     runs: Runs = 3,
@@ -41,28 +49,54 @@ def compare(
 ) -> None:
     """Run jcde and other libraries on the same problems, with one budget and one count."""
     check_number("--seed", seed, 0, 2**63 - 1, whole=True)
-    labelled = [_find_solver(text) for text in solver or _DEFAULT_SOLVERS]
+    found = [p for source in sources or SOLVABLE for p in _find_problems(source, dim, instance)]
+    several = {_has_front(problem) for problem in found}
+    if len(several) > 1:
+        raise ValueError("Compare problems with one objective and with several in separate calls.")
+    peers, default = (FRONT_PEERS, _FRONT_SOLVERS) if True in several else (PEERS, _SOLVERS)
+    labelled = [_find_solver(text, peers) for text in solver or default]
     if len(dict(labelled)) < len(labelled):
         raise ValueError("Two solvers have one label: give one another, as in gde,label=Mine.")
-    found = [
-        problems.get(item, dim, instance) if isinstance(item, str) else item
-        for item in lookup.find_problems(sources or SOLVABLE, None)
-    ]
+    if True in several:
+        _require("moocore", "moocore")
+        print_fronts(dict(labelled), found, runs, max_evals, seed)
+        return
     for problem in found:
         target_of(problem)
     print_comparison(dict(labelled), found, runs, max_evals, seed)
 
 
-def _find_solver(text: str) -> tuple[str, Algorithm | Peer]:
-    if text not in PEERS:
+def _find_problems(source: str, dim: int | None, instance: int | None) -> list[Problem]:
+    suite, _, name = source.partition("/")
+    if suite == "fronts" and not names_a_file(source):
+        return [fronts.get(each) for each in ([name] if name else fronts.NAMES)]
+    return [
+        problems.get(item, dim, instance) if isinstance(item, str) else item
+        for item in lookup.find_problems([source], None)
+    ]
+
+
+def _has_front(problem: Problem) -> bool:
+    if getattr(problem, "best_known", None) is not None:
+        return False
+    return read_search(problem, several_objectives=True).model.signature.objectives > 1
+
+
+def _find_solver(text: str, peers: Mapping[str, Any]) -> tuple[str, Any]:
+    """A label, and an algorithm, a `Peer`, or the name of a peer for fronts."""
+    if text not in peers:
         try:
             return lookup.find_algorithm(text)
         except ValueError as error:
-            raise ValueError(f"{error} The peers are {', '.join(PEERS)}.") from error
+            raise ValueError(f"{error} The peers are {', '.join(peers)}.") from error
+    _require(text, PEERS[text].package if text in PEERS else "pymoo")
+    return text, PEERS.get(text, text)
+
+
+def _require(name: str, package: str) -> None:
     try:
-        importlib.import_module(PEERS[text].package)
+        importlib.import_module(package)
     except ImportError as error:
         raise ValueError(
-            f"{text} is not installed: install jcde's extra `peers`, or choose with --solver."
+            f"{name} is not installed: install jcde's extra `peers`, or choose with --solver."
         ) from error
-    return text, PEERS[text]

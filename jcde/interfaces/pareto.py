@@ -1,100 +1,162 @@
-"""Several objectives: the non-dominated points that GDE ends with."""
+"""`pareto_front`: the best trade-offs between several objectives."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jcde.algorithms.auto import Auto
+from jcde.algorithms.front import AutoFront
+from jcde.algorithms.front.selection import select
 from jcde.algorithms.gde import GDE
-from jcde.backend.tracing import PyTree
-from jcde.engine import programs
+from jcde.algorithms.gde3 import GDE3
+from jcde.backend.tracing import PyTree, array_module, is_traced
+from jcde.engine.chunks import run_in_chunks
+from jcde.engine.programs import TO_THE_END, State
 from jcde.engine.runs import Runs
+from jcde.evaluation.model import Model
 from jcde.interfaces.arguments import read_known_points, read_search
-from jcde.ledger import Status
+from jcde.interfaces.front_result import ParetoFront
+from jcde.ledger import Ledger, Status, Task
+from jcde.modelling.checks import read_count
+from jcde.modelling.coding import Coding
 from jcde.modelling.problem import Problem
+from jcde.operators.dominance import dominators, objectives, undominated
+from jcde.points import rows
+from jcde.result import Result, Terms
 
-
-class ParetoFront(NamedTuple):
-    """Feasible points of which none dominates another, one a row, by rising first objective.
-
-    If no feasible point was found there are no rows, and `status` says why.
-
-    Attributes:
-        x: The points, shaped like the bounds with a leading axis.
-        fun: Their objectives, one a column.
-        inequalities: g(x), flat.
-        equalities: h(x), flat.
-        status: Why the search ended.
-        nfev: The evaluations spent.
-    """
-
-    x: PyTree
-    fun: np.ndarray
-    inequalities: np.ndarray
-    equalities: np.ndarray
-    status: Status
-    nfev: int
-
-    @property
-    def message(self) -> str:
-        return self.status.message
+_USUAL_SIZE = 100
+_MAX_SIZE = 5000  # every generation compares all pairs
 
 
 def pareto_front(
     problem: Problem,
     key: Any = 0,
-    algorithm: GDE | None = None,
+    algorithm: Auto | GDE3 | GDE | None = None,
     *,
     max_evals: int | None = None,
     x0: PyTree = None,
+    size: int | None = None,
+    workers: Any = None,
+    progress: bool = False,
 ) -> ParetoFront:
-    """Minimise several objectives at once: the feasible non-dominated points of GDE's last members.
+    """Find the best trade-offs between several objectives. Works under `jit` and `vmap`.
 
-    The problem's objective returns a vector, tuple or list. GDE does nothing to spread its members,
-    so a fuller front needs a larger population. The arguments are those of `solve`.
+    Args:
+        problem: Its objective returns a vector, tuple, list or dict of numbers.
+        key: A JAX key or an integer seed.
+        algorithm: `Auto()` by default, which here spreads a population along the front and moves
+            it there by local solves; or `GDE3()`, or `GDE()`.
+        max_evals: The budget, in which an exact Jacobian counts as finite differences would.
+        x0: One known point or several.
+        size: The most points to return: 100 by default, but for `GDE` all of its members.
+        workers: As in `solve`.
+        progress: Show a progress bar on standard error.
 
     Example:
         >>> problem = Problem(lambda x: (x**2, (x - 2) ** 2), -5, 5, inequalities=lambda x: x - 1)
         >>> front = pareto_front(problem, max_evals=3000)
-        >>> bool(-0.01 < front.x.min() and front.x.max() <= 1), front.fun.shape[1]
-        (True, 2)
+        >>> front.fun.shape, front.fun[[0, -1]].round(2).tolist()
+        ((100, 2), [[0.0, 4.0], [1.0, 1.0]])
     """
-    algorithm = GDE() if algorithm is None else algorithm
-    if not isinstance(algorithm, GDE):
-        raise TypeError(
-            "`algorithm` must be a jcde.GDE(), which alone takes several objectives, "
-            f"got {algorithm!r}"
-        )
-    search = read_search(problem, algorithm, max_evals=max_evals, several_objectives=True)
-    run = Runs(search, key, read_known_points(problem, search, x0), None)
-    if run.traced:
-        raise TypeError("pareto_front cannot run under jit or vmap: the size of a front varies")
-    state = run.advance(run.start(), programs.TO_THE_END)
-    result, members = jax.device_get((run.result(state), state.search))
-
-    funs = np.column_stack([members.fun, members.other_funs])
-    feasible = np.flatnonzero(members.violation == 0)
-    kept = feasible[non_dominated(funs[feasible])]
-    model, coding = search.model, search.model.coding
-    if coding is not None:
-        funs = coding.signed(funs)
-        kept = kept[np.argsort(funs[kept, 0], kind="stable")]
-    x = jax.device_get(model.layout.unflatten(model.rounded(members.x[kept])))
-    return ParetoFront(
-        x=x if coding is None else coding.decode(x),
-        fun=funs[kept],
-        inequalities=members.g[kept],
-        equalities=members.h[kept],
-        status=Status(int(result.status)),
-        nfev=int(result.nfev),
+    if size is None:
+        size = algorithm.population_size if isinstance(algorithm, GDE) else _USUAL_SIZE
+    else:
+        size = read_count("size", size, _MAX_SIZE)
+    searcher = _read_algorithm(algorithm, size)
+    search = read_search(
+        problem, searcher, max_evals=max_evals, workers=workers, several_objectives=True
     )
+    run = _FrontRun(search, key, read_known_points(problem, search, x0), None)
+    run.size = size
+    if not run.traced:
+        found = jax.device_get(run_in_chunks(run, None, progress, None))
+    elif progress:
+        raise ValueError(
+            "`progress` needs the host between compiled chunks, so it cannot be used inside jit, "
+            "vmap or scan: leave it out, or call pareto_front directly"
+        )
+    else:
+        found = run.result(run.advance(run.start(), TO_THE_END))
+    return _in_user_terms(found, search.model)
 
 
-def non_dominated(funs: np.ndarray) -> np.ndarray:
-    """The indices of the undominated rows, by rising first column. Equal rows count once."""
-    kept: list[int] = []
-    # In this order a row can be dominated only by an earlier one.
-    for i in np.lexsort(funs.T[::-1]):
-        if not (funs[kept] <= funs[i]).all(axis=1).any():
-            kept.append(i)
-    return np.array(kept, int)
+def _read_algorithm(algorithm: Any, size: int) -> AutoFront | GDE3 | GDE:
+    if algorithm is None:
+        return AutoFront(size=size)
+    if isinstance(algorithm, Auto):
+        if algorithm.without not in (None, "local_solves"):
+            raise ValueError(f"a front has no part {algorithm.without!r} for Auto to go `without`")
+        solves = algorithm.uses("local_solves")
+        return AutoFront(size=size, jacobian=algorithm.jacobian, local_solves=solves)
+    if not isinstance(algorithm, GDE | GDE3):
+        raise TypeError(
+            "`algorithm` must be jcde.Auto(), jcde.GDE3() or jcde.GDE(), which alone take several "
+            f"objectives, got {algorithm!r}"
+        )
+    return algorithm
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class _Found:
+    """A front in the search's terms. Its `rows` are x, the objectives, g and h, or else NaN."""
+
+    rows: tuple[Array, ...]
+    status: Array
+    nfev: Array
+    nfev_fd: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Finish:
+    """The program that reads `size` rows from a run's last state."""
+
+    size: int
+
+    def __call__(self, algorithm: Any, task: Task, state: State) -> _Found:
+        model = task.model
+        if isinstance(algorithm, AutoFront):
+            points, kept = state.search.members.points, state.search.members.on_front
+        else:
+            points = state.search
+            kept = undominated(dominators(objectives(points)), points.violation == 0)
+        if len(kept) > self.size:
+            violation = jnp.where(kept, points.violation, np.inf)
+            places, kept, _ = select(objectives(points), violation, self.size)
+            points = rows(points, places)
+
+        def padded(part: Array) -> Array:
+            part = jnp.where(kept[:, None], part, np.nan)
+            return jnp.pad(part, ((0, self.size - len(kept)), (0, 0)), constant_values=np.nan)
+
+        parts = model.rounded(points.x), objectives(points), points.g, points.h
+        result = Result.of(Ledger(task, state.record), multipliers=jnp.zeros((), model.dtype))
+        return _Found(tuple(map(padded, parts)), result.status, result.nfev, result.nfev_fd)
+
+
+class _FrontRun(Runs):
+    """One run, whose result is its front instead of its best point."""
+
+    size: int
+
+    def result(self, state: State) -> Any:
+        return self.search.call(_Finish(self.size), state)
+
+
+def _in_user_terms(found: Any, model: Model) -> ParetoFront:
+    """Known values go through NumPy, and lose the rows that hold no point."""
+    coding = model.coding or Coding({}, (), model.layout, False)
+    x, funs, g, h = found.rows
+    funs, xp = coding.signed(funs), array_module(found)
+    kept, counts = xp.lexsort(funs.T[::-1]), (found.status, found.nfev, found.nfev_fd)
+    if not is_traced(found):
+        kept = kept[~np.isnan(funs[kept, 0])]
+        counts = Status(int(found.status)), int(found.nfev), int(found.nfev_fd)
+    fields = coding.decode(model.layout.unflatten(x[kept])), funs[kept], g[kept], h[kept]
+    terms = Terms(model.layout, names=tuple((c.leaf, c.names) for c in coding.options))
+    coordinates = x[kept] if coding.options else None
+    return ParetoFront.of((*fields, *counts[:2]), counts[2], coordinates, terms)

@@ -1,0 +1,135 @@
+"""The local solves of a generation: where each starts, and what it is to reach."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jcde.algorithms.front.breeding import BROOD, ON_A_LINE
+from jcde.algorithms.front.descent import Goal, descend
+from jcde.algorithms.front.members import Members, Window
+from jcde.algorithms.front.selection import LEAST_TRADE, Scale
+from jcde.algorithms.front.slopes import spent, unspent
+from jcde.ledger import Ledger
+from jcde.operators.dominance import objectives
+from jcde.operators.sampling import uniform
+from jcde.points import Points, first_index, row, with_row
+
+SOLVES = 8  # at most, since all of them aim by the same, ageing picture of the front
+FINEST = 1e-7  # a gain, as a share of the front, that leaves x right to about four digits
+
+# An errand's lot decides its kind: the first of these limits that it is below.
+_END_FROM_BEST, _END_FROM_CHILD, _END_FROM_ANYWHERE = 0.04, 0.08, 0.12
+_POLISH = 0.3  # of a member, in its place
+_ANY_CHILD = 0.45  # which may lie in another basin, or have other whole values; the rest fill gaps
+
+
+class Pool(NamedTuple):
+    """Rows for the solves' answers, then the members, the brood and the scouts' children.
+
+    Attributes:
+        precision: As in `Members`.
+    """
+
+    points: Points
+    precision: Array
+
+
+class Orders(NamedTuple):
+    """What the plan asks of a generation's solves.
+
+    Attributes:
+        aims: Those of the brood.
+        precision: The gain at which a solve ends.
+        polishing: Whether members that are less precise come before all else.
+        is_due: Whether the solves may have more, given the ledger.
+    """
+
+    aims: Array
+    precision: Array
+    polishing: Array
+    is_due: Callable[[Ledger], Array]
+
+
+def run_errands(
+    key: Array,
+    ledger: Ledger,
+    box: Window,
+    members: Members,
+    pool: Pool,
+    orders: Orders,
+    exact: bool,
+) -> tuple[Ledger, Pool]:
+    """The pool with the answers. `stats` counts the `local_solves` and their `local_cost`."""
+    lots, scale = uniform(key, (SOLVES, 3)), members.scale
+    width = jnp.where(ledger.model.continuous, box.width, 0)
+    places, shares = np.arange(len(pool.precision), dtype=np.int32), members.shares
+    own = slice(SOLVES, SOLVES + len(shares))
+
+    def rough(pool: Pool) -> Array:
+        return members.on_front & (pool.precision[own] > orders.precision)
+
+    def goes_on(loop: tuple[Array, Ledger, Pool]) -> Array:
+        done, ledger, pool = loop
+        is_due = jnp.where(orders.polishing, rough(pool).any(), orders.is_due(ledger))
+        return (done < SOLVES) & is_due & (unspent(ledger) > 0)
+
+    def run(loop: tuple[Array, Ledger, Pool]) -> tuple[Array, Ledger, Pool]:
+        done, ledger, (points, precision) = loop
+        errand = _choose(row(lots, done), ledger, members, shares, rough(loop[2]), orders)
+        enough = jnp.where(errand.to_an_end, FINEST, orders.precision)
+        start, before = row(points, errand.start), spent(ledger)
+        ledger, answer = descend(ledger, start, _goal(errand, scale, enough), width, exact)
+        ledger = ledger.count(local_solves=1, local_cost=spent(ledger) - before)
+
+        polished = errand.polishes & (places == errand.start)
+        replaces = (objectives(answer) <= objectives(start) + enough * scale.span).all()
+        points = points._replace(violation=jnp.where(polished & replaces, np.inf, points.violation))
+        pool = Pool(points, jnp.where(polished, enough, precision))
+        # An end's other objectives have hardly been looked at, which a polish then does.
+        cut_short = (unspent(ledger) <= ledger.model.dim) & ~errand.polishes
+        answered = Pool(answer, jnp.where(errand.to_an_end | cut_short, np.inf, enough))
+        return done + 1, ledger, with_row(pool, done, answered)
+
+    return lax.while_loop(goes_on, run, (jnp.int32(0), ledger, pool))[1:]
+
+
+class _Errand(NamedTuple):
+    start: Array  # a row of the pool
+    objective: Array  # the one to minimise
+    aim: Array  # the ceilings of the others, as shares of the front
+    to_an_end: Array
+    polishes: Array
+
+
+def _choose(
+    lots: Array, ledger: Ledger, members: Members, shares: Array, rough: Array, orders: Orders
+) -> _Errand:
+    """The run's first errands seek each end from the member that is nearest to it."""
+    kind, who, which = lots
+    (size, count), number = shares.shape, ledger.record.stats["local_solves"]
+    has_front = members.on_front.any()
+    opens = (number < count) & has_front
+    objective = jnp.where(opens, number, (which * count).astype(np.int32))
+    to_an_end = ~orders.polishing & (opens | ~has_front | (kind < _END_FROM_ANYWHERE))
+    polishes = ~to_an_end & rough.any() & (orders.polishing | (kind < _POLISH))
+
+    child = jnp.where(kind < _ANY_CHILD, who * BROOD, who * ON_A_LINE).astype(np.int32)
+    child = jnp.where((_END_FROM_CHILD <= kind) & (kind < _END_FROM_ANYWHERE), BROOD - 1, child)
+    values = jnp.where(members.on_front, row(shares.T, objective), np.inf)
+    member = first_index(jnp.where(polishes, rough, values == values.min()))
+    from_member = polishes | opens | (kind < _END_FROM_BEST)
+    aim = jnp.where(polishes, row(shares, member), row(orders.aims, child))
+    # A member's worst objective is the one that a flat or stray end has left to gain in.
+    objective = jnp.where(polishes, first_index(aim == aim.max()), objective)
+    start = SOLVES + jnp.where(from_member, member, size + child)
+    return _Errand(start, objective, jnp.where(to_an_end, np.inf, aim), to_an_end, polishes)
+
+
+def _goal(errand: _Errand, scale: Scale, enough: Array) -> Goal:
+    chosen = np.arange(len(errand.aim), dtype=np.int32) == errand.objective
+    free = chosen | ~jnp.isfinite(errand.aim)
+    ceilings = jnp.where(free, np.inf, scale.ideal + errand.aim * scale.span)
+    return Goal(jnp.where(chosen, 1, LEAST_TRADE) / scale.span, ceilings, enough)

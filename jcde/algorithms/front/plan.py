@@ -1,0 +1,140 @@
+"""A generation: children, then local solves from some of them or of the members, then selection."""
+
+import dataclasses
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.algorithms.front import scouts
+from jcde.algorithms.front.breeding import BROOD, breed
+from jcde.algorithms.front.errands import FINEST, SOLVES, Orders, Pool, run_errands
+from jcde.algorithms.front.members import Members, inside, window
+from jcde.algorithms.front.selection import select
+from jcde.algorithms.front.slopes import spent, unspent
+from jcde.backend.fusion import fused
+from jcde.ledger import Ledger, Status, tally
+from jcde.operators.dominance import objectives
+from jcde.operators.jacobian import JacobianMode
+from jcde.operators.sampling import uniform
+from jcde.points import Points, Tree, rows
+
+_FEWEST_MEMBERS = 40  # for fewer points than this, the usual population is thinned in the end
+_USUAL_MEMBERS = 100
+_EVALUATIONS, _FEWEST_VARIABLES = 50, 10  # the default budget, for each member and variable
+# A sweep is what one step of a local solve from every member costs: a Jacobian and a few trials.
+_TRIALS = 4
+_COARSEST, _REFINEMENT, _SWEEPS_TO_REFINE = 1e-3, 100, 5  # a rough front first, then more digits
+_SWEEPS_TO_SCOUT = 3  # by then a front in one basin is nearly complete
+_SCOUTED_VARIABLES = 10  # with fewer, mutation alone finds the basins, and scouts go out less often
+_LOCAL_SHARE, _SCOUTED_LOCAL_SHARE = 0.6, 0.35  # of the evaluations, without scouts and with them
+_ENDING_PARTS = 8  # in the last of so many parts of the budget, every newcomer is polished
+_CLOSING_PARTS = 50  # and in the last of these a full front takes none that still needs it
+
+
+class FrontState(NamedTuple):
+    """`unit` is the size of each variable in `x0`, or 1."""
+
+    members: Members
+    scouts: Points
+    unit: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AutoFront:
+    """What `Auto` stands for in `pareto_front`. Its budget is one of `nfev_fd`.
+
+    Attributes:
+        size: The points that are wanted.
+        jacobian: Exact derivatives where JAX has them, or finite differences always.
+        local_solves: False leaves evolution alone.
+    """
+
+    size: int = _USUAL_MEMBERS
+    jacobian: JacobianMode = "exact"
+    local_solves: bool = True
+
+    needs_box: ClassVar[bool] = False
+
+    @property
+    def population_size(self) -> int:
+        return self.size if self.size >= _FEWEST_MEMBERS else _USUAL_MEMBERS
+
+    def default_budget(self, dim: int) -> int:
+        return _EVALUATIONS * self.population_size * max(dim, _FEWEST_VARIABLES)
+
+    def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, FrontState]:
+        """Only the seeds: the first generation draws the sample, which spares a copy of the model."""
+        model = ledger.model
+        points = _joined(seeds, model.blank(self.population_size))
+        pool = Pool(points, jnp.full_like(points.fun, np.inf))
+        sizes = jnp.abs(seeds.x).max(0, initial=0)
+        members = self._best_of(pool) if len(seeds.x) else Members.unranked(points)
+        state = FrontState(members, model.blank(scouts.SCOUTS), jnp.where(sizes > 0, sizes, 1))
+        return ledger.count(local_solves=0, local_cost=0), state
+
+    def step(self, key: Array, ledger: Ledger, state: FrontState) -> tuple[Ledger, FrontState]:
+        model, members, first = ledger.model, state.members, ledger.generation == 1
+        brood_key, scout_key, errand_key, turn_key = jax.random.split(key, 4)
+        box = window(model, members, state.unit)
+        solves = self.local_solves and len(model.layout.whole) < model.dim
+        variables = tally(box.width > 0).astype(np.float32)
+        sweeps = spent(ledger).astype(np.float32) / (self.population_size * (variables + _TRIALS))
+        precision = jnp.maximum(_COARSEST * _REFINEMENT ** -(sweeps // _SWEEPS_TO_REFINE), FINEST)
+        precision, late = precision.astype(model.dtype), sweeps > _SWEEPS_TO_SCOUT
+        ending = unspent(ledger) < ledger.budget // _ENDING_PARTS
+        polishing = solves & ending & (members.on_front & (members.precision > precision)).any()
+
+        # On their turns, the scouts take the brood's place half the time.
+        odds = jnp.where(late, jnp.minimum(variables / _SCOUTED_VARIABLES, 1) ** 2, 0)
+        lot = uniform(turn_key)
+        scouting = ~ending & (lot < odds)
+        breeding = ~polishing & ~(scouting & (lot < odds / 2))
+        brood = breed(brood_key, model, box, members, first)
+        parents, trials = scouts.trials(scout_key, ledger, box, state.scouts)
+        is_child = np.arange(BROOD + scouts.SCOUTS) < BROOD
+        wanted = jnp.where(is_child, breeding, scouting)
+        wanted &= jnp.cumsum(wanted, dtype=np.int32) <= unspent(ledger)
+        ledger, children = ledger.evaluate(inside(model, jnp.vstack([brood.x, trials])), wanted)
+
+        pool = Pool(
+            _joined(model.blank(SOLVES), members.points, children),
+            jnp.pad(members.precision, (SOLVES, len(wanted)), constant_values=np.inf),
+        )
+        if solves:
+            share = _LOCAL_SHARE + odds * (_SCOUTED_LOCAL_SHARE - _LOCAL_SHARE)
+            is_due = functools.partial(_is_behind, jnp.where(breeding & ~first, share, 0))
+            orders = Orders(brood.aim, precision, polishing, is_due)
+            exact = self.jacobian == "exact" and model.differentiable
+            ledger, pool = run_errands(errand_key, ledger, box, members, pool, orders, exact)
+            closed = members.on_front.all() & (unspent(ledger) < ledger.budget // _CLOSING_PARTS)
+            pool = self._without_rough_newcomers(pool, closed)
+        ledger = ledger.stop(Status.BUDGET_SPENT, unspent(ledger) <= 0)
+        survivors = scouts.survivors(parents, rows(children, slice(BROOD, None)))
+        return ledger, FrontState(self._best_of(pool), survivors, state.unit)
+
+    def _without_rough_newcomers(self, pool: Pool, when: Array) -> Pool:
+        places = np.arange(len(pool.precision)) - SOLVES
+        is_new = (places < 0) | (places >= self.population_size)
+        violation = jnp.where(
+            when & is_new & (pool.precision == np.inf), np.inf, pool.points.violation
+        )
+        return pool._replace(points=pool.points._replace(violation=violation))
+
+    def _best_of(self, pool: Pool) -> Members:
+        choice = fused(functools.partial(select, count=self.population_size))
+        places, on_front, scale = choice(objectives(pool.points), pool.points.violation)
+        points, precision = rows(pool, places)
+        return Members(points, on_front, precision, scale)
+
+
+def _is_behind(share: Array, ledger: Ledger) -> Array:
+    cost = ledger.record.stats["local_cost"]
+    return cost.astype(np.float32) < share * spent(ledger).astype(np.float32)
+
+
+def _joined(*batches: Tree) -> Tree:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), *batches)
