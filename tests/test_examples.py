@@ -57,3 +57,10 @@ def test_reaction_fit(run, tmp_path):
 
 def test_learning(run):
     assert_allclose(run("learning.py")["prices"], [1.2, 2.6], atol=2e-3)
+
+
+def test_trade_offs(run, tmp_path, capsys):
+    table = run("trade_offs.py", str(tmp_path / "front.png"))["front"].table()
+    assert table["x['metal']"][[0, -1]].tolist() == ["aluminium", "steel"]
+    assert_allclose(table["f[1]"][-1], 630e6 * np.pi / 64 * (0.08**4 - 0.064**4))
+    assert "steel" in capsys.readouterr().out and (tmp_path / "front.png").stat().st_size

@@ -108,3 +108,19 @@ def test_an_infinite_range_is_shown_around_the_answers(result):
     free = jcde.Problem(lambda x: x.sum(), [None, -1], [None, 1e20])
     axes = plot.landscape(free, result, resolution=10).axes[0]
     np.testing.assert_allclose([axes.get_xlim(), axes.get_ylim()], [[-2.7, 1.3], [-1, 1.3]], 0.1)
+
+
+@pytest.mark.parametrize("rows", [0, 7])
+@pytest.mark.parametrize("count", [2, 3, 5])
+def test_a_front_shows_its_points_and_their_names(count, rows):
+    funs = np.random.default_rng(0).random((9, count))
+    funs[rows:] = np.nan
+    none, names = np.zeros((9, 0)), [f"$ of {k} $" for k in range(count)]
+    front = jcde.ParetoFront(np.zeros(9), funs, none, none, jcde.Status.BUDGET_SPENT, 9)
+    figure = plot.front(front, labels=names)
+    (axes,) = figure.axes
+    assert len(axes.lines if count > 3 else axes.collections[0].get_offsets()) == rows
+    picture = plot.render(figure, "svg").decode()
+    assert all(name in picture for name in names)
+    with pytest.raises(ValueError, match=f"each of the {count}"):
+        plot.front(front, labels=["cost"])

@@ -117,7 +117,7 @@ def _choose(
     polishes = ~to_an_end & rough.any() & (orders.polishing | (kind < _POLISH))
 
     child = jnp.where(kind < _ANY_CHILD, who * BROOD, who * ON_A_LINE).astype(np.int32)
-    child = jnp.where((_END_FROM_CHILD <= kind) & (kind < _END_FROM_ANYWHERE), BROOD - 1, child)
+    child = jnp.where((kind >= _END_FROM_CHILD) & (kind < _END_FROM_ANYWHERE), BROOD - 1, child)
     values = jnp.where(members.on_front, row(shares.T, objective), np.inf)
     member = first_index(jnp.where(polishes, rough, values == values.min()))
     from_member = polishes | opens | (kind < _END_FROM_BEST)

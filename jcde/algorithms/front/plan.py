@@ -67,7 +67,7 @@ class AutoFront:
         return _EVALUATIONS * self.population_size * max(dim, _FEWEST_VARIABLES)
 
     def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, FrontState]:
-        """Only the seeds: the first generation draws the sample, which spares a copy of the model."""
+        """The first generation draws the sample, which spares a copy of the model here."""
         model = ledger.model
         points = _joined(seeds, model.blank(self.population_size))
         pool = Pool(points, jnp.full_like(points.fun, np.inf))

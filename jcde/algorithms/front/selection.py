@@ -54,7 +54,7 @@ def _scale(funs: Array, front: Array, finite: Array) -> Scale:
     """Where the front has no length, as when it is one point, that of all points stands in."""
     ideal, nadir = extent(funs, front)
     least, greatest = extent(funs, finite)
-    below = each(lambda own: (front[None] & (funs.T < own[:, None])).sum(1, dtype=np.int32))(funs)
+    below = each(lambda own: (front[None] & (own[:, None] > funs.T)).sum(1, dtype=np.int32))(funs)
     quartile = jnp.where(front[:, None] & (4 * below <= 3 * tally(front)), funs, -np.inf).max(0)
     span = jnp.ones_like(ideal)
     rounding = jnp.finfo(funs.dtype).eps ** 0.75 * jnp.abs(least)
