@@ -119,7 +119,7 @@ class Result:
             violation=violation,
             feasible=violation == 0,
             success=(best.violation == 0) & (record.status != np.int32(Status.UNBOUNDED)),
-            status=_final_status(record.status, finite, violation == 0),
+            status=final_status(record.status, finite, violation == 0),
             nfev=record.nfev,
             njev=record.njev,
             nit=record.generation,
@@ -317,7 +317,7 @@ def _violation(model: Model, points: Points) -> Array:
     return jnp.where(points.violation < np.inf, points.violation, known)
 
 
-def _final_status(reason: Array, finite: Array, feasible: Array) -> Array:
+def final_status(reason: Array, finite: Array, feasible: Array) -> Array:
     """A search that ran its course without a usable point says so, instead of why it stopped."""
     ran_its_course = (reason == np.int32(Status.CONVERGED)) | (
         reason == np.int32(Status.BUDGET_SPENT)

@@ -59,6 +59,7 @@ def test_learning(run):
     assert_allclose(run("learning.py")["prices"], [1.2, 2.6], atol=2e-3)
 
 
+@pytest.mark.exhaustive
 def test_trade_offs(run, tmp_path, capsys):
     table = run("trade_offs.py", str(tmp_path / "front.png"))["front"].table()
     assert table["x['metal']"][[0, -1]].tolist() == ["aluminium", "steel"]

@@ -72,7 +72,7 @@ class GDE3:
 def _criteria(model: Model, points: Points) -> Array:
     """Dominance in these columns is the paper's constraint-domination."""
     violation = points.violation[:, None]
-    excess = jnp.where(violation < np.inf, model.excess(points.g, points.h), np.inf)
+    excess = jnp.where(violation < np.inf, jax.vmap(model.excess)(points.g, points.h), np.inf)
     return jnp.concatenate([jnp.where(violation == 0, objectives(points), np.inf), excess], axis=1)
 
 

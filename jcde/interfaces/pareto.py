@@ -14,19 +14,19 @@ from jcde.algorithms.front.selection import select
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
 from jcde.backend.tracing import PyTree, array_module, is_traced
-from jcde.engine.chunks import run_in_chunks
+from jcde.engine.chunks import Keeper, run_in_chunks
 from jcde.engine.programs import TO_THE_END, State
 from jcde.engine.runs import Runs
 from jcde.evaluation.model import Model
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.interfaces.front_result import ParetoFront
-from jcde.ledger import Ledger, Status, Task
+from jcde.ledger import Status, Task
 from jcde.modelling.checks import read_count
 from jcde.modelling.coding import Coding
 from jcde.modelling.problem import Problem
 from jcde.operators.dominance import dominators, objectives, undominated
 from jcde.points import rows
-from jcde.result import Result, Terms
+from jcde.result import Terms, final_status
 
 _USUAL_SIZE = 100
 _MAX_SIZE = 5000  # every generation compares all pairs
@@ -73,7 +73,7 @@ def pareto_front(
     run = _FrontRun(search, key, read_known_points(problem, search, x0), None)
     run.size = size
     if not run.traced:
-        found = jax.device_get(run_in_chunks(run, None, progress, None))
+        found = jax.device_get(run_in_chunks(run, Keeper(run, None), None, progress=progress))
     elif progress:
         raise ValueError(
             "`progress` needs the host between compiled chunks, so it cannot be used inside jit, "
@@ -134,8 +134,9 @@ class _Finish:
             return jnp.pad(part, ((0, self.size - len(kept)), (0, 0)), constant_values=np.nan)
 
         parts = model.rounded(points.x), objectives(points), points.g, points.h
-        result = Result.of(Ledger(task, state.record), multipliers=jnp.zeros((), model.dtype))
-        return _Found(tuple(map(padded, parts)), result.status, result.nfev, result.nfev_fd)
+        record = state.record
+        status = final_status(record.status, record.best.violation < np.inf, kept.any())
+        return _Found(tuple(map(padded, parts)), status, record.nfev, record.nfev + record.waived)
 
 
 class _FrontRun(Runs):

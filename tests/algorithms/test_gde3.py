@@ -5,10 +5,12 @@ import pytest
 import jcde
 
 
-@pytest.mark.parametrize(("count", "gap"), [(2, 0.04), (3, 0.2)])
+@pytest.mark.parametrize(
+    ("count", "gap"), [(2, 0.04), pytest.param(3, 0.2, marks=pytest.mark.exhaustive)]
+)
 def test_it_spreads_over_a_sphere(count, gap):
-    problem = jcde.Problem(lambda x: x, np.zeros(count), 1, inequalities=lambda x: 1 - x @ x)
-    funs = jcde.pareto_front(problem, 0, jcde.GDE3()).fun
+    problem = jcde.Problem(lambda x: x, np.zeros(count), 2, inequalities=lambda x: 1 - x @ x)
+    funs = jcde.pareto_front(problem, 0, jcde.GDE3(), max_evals=20_000).fun
     assert len(funs) == 100 and np.median(np.linalg.norm(funs, axis=1)) < 1.03
     probes = np.abs(np.random.default_rng(0).normal(size=(300, count)))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)

@@ -18,7 +18,7 @@ def two_distances(x, units):
     return units * jnp.stack([x @ x, x @ x - 2 * x[0] + 1]), None, x.sum() - 1
 
 
-@pytest.mark.parametrize("units", [(1.0, 1.0), (1e-7, 1e9)])
+@pytest.mark.parametrize("units", [(1.0, 1.0), pytest.param((1e-7, 1e9), marks=exhaustive)])
 def test_an_equality_s_front_is_whole_even_and_exact_in_any_units(units):
     problem = jcde.Problem.from_model(two_distances, np.zeros(10), 1, args=np.array(units))
     front = jcde.pareto_front(problem)
@@ -61,7 +61,8 @@ def test_single_precision_with_strict_promotion_and_no_bounds():
     assert_allclose(x[:, 0], x[:, 1], rtol=1e-2)
 
 
-@pytest.mark.parametrize("count", [pytest.param(3, marks=exhaustive), 5])
+@exhaustive
+@pytest.mark.parametrize("count", [3, 5])
 def test_many_objectives_cover_a_sphere(count):
     problem = jcde.Problem(lambda x: x, np.zeros(count), 2, inequalities=lambda x: 1 - x @ x)
     funs = jcde.pareto_front(problem, max_evals=20_000).fun
