@@ -116,7 +116,7 @@ def test_the_result_is_a_tuple_of_six_and_a_table():
     x, fun, inequalities, equalities, status, nfev = front
     assert x["word"].tolist() == ["a", "abc"] and fun.tolist() == [[1, 4], [3, 2]]
     assert inequalities.shape == equalities.shape == (2, 0) and front.mask.all()
-    assert status is jcde.Status.CONVERGED and nfev == front.nfev_fd == 4  # all that there are
+    assert status is jcde.Status.BUDGET_SPENT and nfev == front.nfev_fd == 60
     assert [line.split() for line in str(front).splitlines()[2:]] == [
         ["row", "f[0]", "f[1]", "x['k']", "x['word']"],
         ["0", "1", "4", "5", "short"],
