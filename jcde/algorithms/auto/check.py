@@ -1,4 +1,4 @@
-"""The check, which alone says CONVERGED. It also follows the opening and each round.
+"""The check, which alone says CONVERGED. It also follows each round, and a suspect opening.
 
 Attempts can agree because they share a fault: a box far wider than the answer, or a plateau. So
 the check probes the best point at other orders of magnitude, first as a whole and then in each
@@ -60,7 +60,10 @@ def init(ledger: Ledger, sampled: Points) -> Check:
 
 
 def is_due(settings: Settings, ledger: Ledger, shared: Shared, own: Check) -> Array:
-    is_new = own.rounds != ledger.record.stats["rounds"]
+    rounds, sample = ledger.record.stats["rounds"], shared.sample
+    # An opening that found several basins in an ordinary box is better followed by evolution.
+    suspect = shared.evidence.unanimous | sample.has_plateau | (shared.gauge.unit > 0).any()
+    is_new = (own.rounds != rounds) & ((rounds > 0) | suspect | (sample.salt != 0))
     return (own.stage != _IDLE) | shared.evidence.enough | is_new
 
 
