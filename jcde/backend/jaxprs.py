@@ -81,10 +81,9 @@ class _Reader:
             return value
         if isinstance(value, tuple | list):
             return [self._value(item) for item in value]
-        if isinstance(value, Jaxpr):
-            return self.digest(value)
-        if isinstance(value, ClosedJaxpr):
-            return self.digest(value.jaxpr), self._value(value.consts)
+        if isinstance(value, Jaxpr | ClosedJaxpr):  # one class from JAX 0.11 on
+            inner: Any = getattr(value, "jaxpr", value)
+            return self.digest(inner), self._value(getattr(value, "consts", ()))
         if _is_numbers(value):
             return value.dtype, value.shape, hashlib.sha256(np.asarray(value).tobytes()).digest()
         is_jax_s = type(value).__module__.startswith(("jax.", "jaxlib."))
@@ -122,8 +121,13 @@ def _is_numbers(value: Any) -> bool:
     return is_array and value.dtype != object
 
 
+def without_constants(closed: Any) -> Jaxpr:
+    """The jaxpr with inputs in their place, so that keeping it keeps none of their values."""
+    return closed.jaxpr.replace(constvars=closed.jaxpr.constvars)
+
+
 def lift_numbers(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[Jaxpr, np.ndarray]:
-    """The jaxpr with a new constant for each number of this dtype in it, and those numbers."""
+    """The jaxpr with a new first input for each number of this dtype in it, and those numbers."""
     variables, numbers = [], []
 
     def lifted(atom: Any) -> Any:
@@ -137,7 +141,7 @@ def lift_numbers(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[Jaxpr, np.ndarray]:
     equations = [
         equation.replace(invars=list(map(lifted, equation.invars))) for equation in jaxpr.eqns
     ]
-    general = jaxpr.replace(eqns=equations, constvars=[*jaxpr.constvars, *variables])
+    general = jaxpr.replace(eqns=equations, constvars=[*variables, *jaxpr.constvars])
     return general, np.array(numbers, dtype)
 
 

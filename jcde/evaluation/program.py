@@ -33,19 +33,17 @@ class Program:
 
     def __init__(self, jaxpr: Any, known_as: Fingerprint, lifted: int = 0) -> None:
         self.jaxpr, self.fingerprint = jaxpr, known_as
-        split = len(jaxpr.constvars) - lifted
+        split = len(jaxpr.constvars)
         *self._operands, self._x = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
-            for v in (*jaxpr.constvars[:split], *jaxpr.invars)
+            for v in [*jaxpr.constvars, *jaxpr.invars][lifted:]
         )
         if lifted:
             self._operands.append(jax.ShapeDtypeStruct((lifted,), self._x.dtype))
 
         def model(x: Array, operands: list[Array]) -> tuple[Array, ...]:
-            constants, inputs = operands[:split], operands[split:]
-            if lifted:
-                constants, inputs = [*constants, *jnp.unstack(inputs[-1])], inputs[:-1]
-            return tuple(jax.core.eval_jaxpr(jaxpr, constants, *inputs, x))
+            inputs = [*jnp.unstack(operands[-1]), *operands[:-1], x] if lifted else [*operands, x]
+            return tuple(jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:]))
 
         self.call = jax.jit(model)
 

@@ -12,6 +12,7 @@ from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jcde.backend.fusion import each, settle
+from jcde.backend.jaxprs import without_constants
 from jcde.backend.tracing import Static, is_array, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
@@ -71,7 +72,7 @@ def _trace(
     assert signature is not None
     _check_indices(closed.jaxpr)
     # A rule for derivatives may hold another transformation's values, which must not be kept.
-    program = Program.of(closed.jaxpr, functions, keep=not is_traced(closed.consts))
+    program = Program.of(without_constants(closed), functions, keep=not is_traced(closed.consts))
     return program, signature, list(closed.consts)
 
 

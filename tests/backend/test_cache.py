@@ -155,6 +155,8 @@ def test_constants_inside_calls_rules_and_callbacks_are_seen():
         shifted.defjvp(lambda x, dx: (shifted(*x), *dx))
         yield jax.jit(lambda x: (x - c) ** 2)
         yield lambda x: jax.lax.fori_loop(0, 1, lambda _, y: y - np.full(3, c).mean(), x) ** 2
+        table = np.full(3, c)
+        yield jax.jit(lambda x: ((x - table) ** 2).sum())
         yield lambda x: shifted(x) ** 2
         yield lambda x: jax.pure_callback(lambda y: y - c, x, x, vmap_method="sequential") ** 2
 

@@ -97,3 +97,11 @@ def test_a_checkpoint_goes_on_under_a_larger_budget(first, tmp_path):
     for budget in (None, 899):
         with pytest.raises(CheckpointError, match="larger budget"):
             solve(problem, max_evals=budget, checkpoint=tmp_path / "c")
+
+
+@pytest.mark.exhaustive
+def test_a_budget_that_grows_does_as_well_as_a_large_one(tmp_path):
+    rastrigin = Problem(lambda x: jnp.sum(x**2 + 10 - 10 * jnp.cos(2 * np.pi * x)), [-4] * 10, 6)
+    for budget in range(3000, 24_001, 3000):
+        result = solve(rastrigin, runs=20, max_evals=budget, checkpoint=tmp_path / "c")
+    assert (result.nfev == 24_000).all() and np.sum(result.fun < 1e-6) >= 19
