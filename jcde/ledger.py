@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.backend.precision import as_traced
+from jcde.backend.tracing import on_cpu
 from jcde.evaluation.model import Model
-from jcde.points import Points, first_index, precedes, row, with_row
+from jcde.points import Points, choose, first_index, precedes, row, rows, with_row
 
 # The shares of the budget at which the history is taken: logarithmic up to a tenth, then even.
 _HISTORY_SHARES = [
@@ -205,7 +207,7 @@ class Ledger:
             places = lax.iota(np.int32, len(mask))
             return mask & (places < jnp.where(mask, places, 0).max())
 
-        if len(wanted) > 1024:
+        if len(wanted) > 1024 or not on_cpu():
             return wanted & (jnp.cumsum(wanted, dtype=np.int32) <= remaining)
         return lax.while_loop(lambda m: tally(m) > remaining, drop_last, wanted & (remaining > 0))
 
@@ -233,9 +235,11 @@ class Ledger:
             points, reached, repeated, exhausted = self.model.call(x, wanted, level)
             paid = reached & ~repeated
         else:
-            points, paid = self.model.evaluate(x, wanted, level)
+            with as_traced():
+                points, paid = self.model.evaluate(x, wanted, level)
         sound = paid if doubtful is None else ~doubtful(points)
-        ledger, last = self._note_improvements(points, paid, sound)
+        note = self._note_improvements if on_cpu() else self._note_improvements_at_once
+        ledger, last = note(points, paid, sound)
         if not self.model.black_box:  # which has really been called beyond the target
             paid = reached = paid & (lax.iota(np.int32, len(x)) <= last)
         ledger = ledger.update(nfev=self.nfev + tally(paid))
@@ -290,6 +294,31 @@ class Ledger:
         _, best, history, number, calls, last = lax.while_loop(
             lambda loop: loop[0] < size, take, (*start, jnp.int32(size))
         )
+        stats = stats | {"nfev_at_best": number, "objective_calls_at_best": calls}
+        ledger = self.update(best=best, history=history, stats=stats)
+        return ledger.stop(Status.TARGET_REACHED, last < size), last
+
+    def _note_improvements_at_once(
+        self, points: Points, reached: Array, sound: Array
+    ) -> tuple["Ledger", Array]:
+        """The same without a loop: for each mark of the history, the best row up to it."""
+        size, marks, stats = len(reached), self.task.marks, self.record.stats
+        places, slots = lax.iota(np.int32, size), lax.iota(np.int32, len(marks))
+        better = reached & sound & points.has_fun
+        better &= precedes(points, self.best) | ~self.best.has_fun
+        last = first_index(better & (points.violation == 0) & (points.fun <= self.task.target))
+        numbers = self.nfev + jnp.cumsum(reached, dtype=np.int32)
+        calls = stats["objective_calls"] + jnp.cumsum(reached & points.has_fun, dtype=np.int32)
+
+        leads = better & (places <= last) & (numbers <= marks[:, None])
+        for key in (points.violation, jnp.where(jnp.isnan(points.fun), np.inf, points.fun)):
+            leads &= key == jnp.where(leads, key, np.inf).min(1, keepdims=True)
+        leaders, found = jnp.argmax(leads, axis=1), leads.any(1)
+        is_new = found & ((marks < numbers[leaders, None]).sum(1) == slots)
+        history = choose(is_new, rows(points, leaders), self.record.history)
+
+        old = self.best, stats["nfev_at_best"], stats["objective_calls_at_best"]
+        best, number, calls = choose(found[-1], row((points, numbers, calls), leaders[-1]), old)
         stats = stats | {"nfev_at_best": number, "objective_calls_at_best": calls}
         ledger = self.update(best=best, history=history, stats=stats)
         return ledger.stop(Status.TARGET_REACHED, last < size), last

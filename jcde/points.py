@@ -73,6 +73,11 @@ def rows(tree: Tree, indices: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[indices], tree)
 
 
+def with_rows(tree: Tree, indices: Array, values: Tree) -> Tree:
+    """The tree with these distinct rows of every array replaced. This does not fuse on a CPU."""
+    return jax.tree.map(lambda leaf, new: leaf.at[indices].set(new), tree, values)
+
+
 def as_batch(tree: Tree) -> Tree:
     """A batch of one."""
     return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), tree)

@@ -11,7 +11,7 @@ from rich.console import Console
 from typer import Argument, Option
 
 from jcde.experiments.campaigns.user_code import nearest
-from jcde.experiments.speed import cores, overhead, peers, scaling, startup
+from jcde.experiments.speed import cores, overhead, peers, round_trips, scaling, startup
 from jcde.experiments.speed.timing import Effort
 
 PARTS = {
@@ -21,6 +21,7 @@ PARTS = {
     "cores": cores.table,
     "scaling": scaling.table,
     "large": scaling.large_table,
+    "round-trips": round_trips.table,
 }
 
 

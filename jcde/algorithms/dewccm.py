@@ -21,12 +21,13 @@ from jax import Array, lax
 
 from jcde.algorithms.protocol import check_common_settings
 from jcde.backend.fusion import settle
+from jcde.backend.tracing import on_cpu
 from jcde.ledger import Ledger, tally
 from jcde.operators.bounds import reflect
 from jcde.operators.consensus import consensus_step
 from jcde.operators.drivers import Updating, sweep
 from jcde.operators.epsilon import initial_level, shrinking
-from jcde.operators.jacobian import JacobianMode, jacobian
+from jcde.operators.jacobian import JacobianMode, constraint_jacobians, jacobian
 from jcde.operators.ranking import best_first
 from jcde.operators.sampling import (
     distinct_indices,
@@ -37,7 +38,8 @@ from jcde.operators.sampling import (
 )
 from jcde.operators.sparse import update_some
 from jcde.operators.variation import binomial_crossover
-from jcde.points import Points, choose, for_each, precedes, row, with_row
+from jcde.operators.wide import for_all, for_batches, is_wide
+from jcde.points import Points, choose, for_each, precedes, row, rows, with_row, with_rows
 
 DIFFERENCE_STEP = 1e-4
 SHORTEST_STEP = 1e-6
@@ -163,16 +165,31 @@ class DEwCCM:
         if not (self.consensus and model.n_inequalities + model.n_equalities):
             return ledger, parents.x
 
-        def move(i: Array, carry: tuple[Ledger, Array]) -> tuple[Ledger, Array]:
-            (ledger, moved), parent = carry, row(parents, i)
-            # The paper's step, unless rounding would swallow it.
-            spacing = jnp.maximum(DIFFERENCE_STEP, 64 * jnp.finfo(model.dtype).eps * abs(parent.x))
-            ledger, derivatives = jacobian(ledger, parent, self.jacobian, step=spacing)
+        def spacing(x: Array) -> Array:
+            """The paper's step, unless rounding would swallow it."""
+            return jnp.maximum(DIFFERENCE_STEP, 64 * jnp.finfo(model.dtype).eps * abs(x))
+
+        def consensus(parent: Points, gradients: Array) -> Array:
             values = jnp.concatenate([parent.g, parent.h])
             violated = model.excess(parent.g, parent.h) > 0
-            step = consensus_step(derivatives.constraints, values, violated, SHORTEST_STEP)
-            return ledger.count(repairs=ledger.running), with_row(moved, i, parent.x + step)
+            return parent.x + consensus_step(gradients, values, violated, SHORTEST_STEP)
 
+        def move(i: Array, carry: tuple[Ledger, Array]) -> tuple[Ledger, Array]:
+            (ledger, moved), parent = carry, row(parents, i)
+            ledger, derivatives = jacobian(ledger, parent, self.jacobian, step=spacing(parent.x))
+            x = consensus(parent, derivatives.constraints)
+            return ledger.count(repairs=ledger.running), with_row(moved, i, x)
+
+        def move_together(places: Array, due: Array, carry: tuple[Ledger, Array]) -> tuple:
+            (ledger, moved), batch = carry, rows(parents, places)
+            ledger, slopes = constraint_jacobians(
+                ledger, batch, due, self.jacobian, spacing(batch.x)
+            )
+            x = choose(due, jax.vmap(consensus)(batch, slopes), moved[places])
+            return ledger.count(repairs=due & ledger.running), with_rows(moved, places, x)
+
+        if is_wide(model):
+            return for_batches(guided, _tenth(len(guided)), move_together, (ledger, parents.x))
         return for_each(guided, move, (ledger, parents.x))
 
 
@@ -185,17 +202,27 @@ def _contest(
     return ledger, choose(wins, children, holders), wins
 
 
+def _tenth(count: Any) -> Any:
+    return (count + 9) // 10
+
+
 def _a_tenth(key: Array, mask: Array) -> Array:
     """A random tenth of the places where the mask holds, rounded up."""
 
     def take(i: Array, left: Array) -> Array:
         return with_row(left, random_member(jax.random.fold_in(key, i), left), jnp.array(False))
 
-    return mask & ~lax.fori_loop(np.int32(0), (tally(mask) + 9) // 10, take, mask)
+    count = _tenth(tally(mask))
+    if on_cpu():
+        return mask & ~lax.fori_loop(np.int32(0), count, take, mask)
+    return mask & ~for_all(jnp.arange(_tenth(len(mask))) < count, take, mask)
 
 
 def _best(best: Points, others: Points, level: Array) -> Points:
     """The best by <ε of one point and a batch."""
+    if not on_cpu():
+        first = row(others, best_first(others, level)[0])
+        return choose(precedes(first, best, level), first, best)
 
     def challenge(i: Array, best: Points) -> Points:
         return choose(precedes(row(others, i), best, level), row(others, i), best)

@@ -33,9 +33,10 @@ from jcde.operators.drivers import Updating, sweep
 from jcde.operators.epsilon import epsilon_select, initial_level, shrinking
 from jcde.operators.jacobian import JacobianMode
 from jcde.operators.ranking import best_first
-from jcde.operators.repair import repair
+from jcde.operators.repair import repair, repair_together
 from jcde.operators.sampling import distinct_indices, indices, initial_sample, uniform
 from jcde.operators.variation import exponential_crossover, rand_1
+from jcde.operators.wide import is_wide, repeat
 from jcde.points import Points, for_each, row, rows, with_row
 
 ATTEMPTS = 2
@@ -175,8 +176,8 @@ class EDEag:
                 return number + 1, lost, ledger, archive, parents
 
             start: tuple = np.uint32(0), jnp.ones(len(parents.x), bool), *carry, parents
-            _, _, ledger, archive, survivors = lax.while_loop(
-                lambda loop: (loop[0] < ATTEMPTS) & loop[1].any(), attempt, start
+            _, _, ledger, archive, survivors = repeat(
+                ATTEMPTS, lambda loop: (loop[0] < ATTEMPTS) & loop[1].any(), attempt, start
             )
             return (ledger, archive), survivors
 
@@ -192,15 +193,21 @@ class EDEag:
         if not self.repair_probability:
             return ledger, children
 
+        chosen = draw.repaired & (children.violation > 0)
+        settings = self.repair_steps, self.jacobian
+
+        def key_of(i: Array) -> Array:
+            return jax.random.fold_in(key, row(draw.repair_number, i))
+
+        if is_wide(ledger.model):
+            return repair_together(key_of, ledger, children, chosen, *settings)
+
         def repair_one(i: Array, carry: tuple[Ledger, Points]) -> tuple[Ledger, Points]:
             ledger, children = carry
-            own_key = jax.random.fold_in(key, row(draw.repair_number, i))
-            ledger, child = repair(
-                own_key, ledger, row(children, i), self.repair_steps, self.jacobian
-            )
+            ledger, child = repair(key_of(i), ledger, row(children, i), *settings)
             return ledger, with_row(children, i, child)
 
-        return for_each(draw.repaired & (children.violation > 0), repair_one, (ledger, children))
+        return for_each(chosen, repair_one, (ledger, children))
 
 
 def _trial(

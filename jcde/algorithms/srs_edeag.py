@@ -21,10 +21,11 @@ from jcde.ledger import Ledger, tally
 from jcde.modelling.checks import check_number
 from jcde.operators.epsilon import epsilon_select
 from jcde.operators.ranking import order
-from jcde.operators.repair import repair
+from jcde.operators.repair import repair, repair_together
 from jcde.operators.sampling import indices, random_member
 from jcde.operators.species import shortfall, speciate, species_radius
-from jcde.points import Points, as_batch, choose, for_each, row, with_row
+from jcde.operators.wide import for_all, is_wide
+from jcde.points import Points, as_batch, choose, for_each, row, rows, with_row
 
 
 class SRSState(NamedTuple):
@@ -87,12 +88,24 @@ class SRSEDEag(EDEag):
         feasible = population.violation[ranked] == 0
         seeds = speciate(population.x[ranked], species_radius(model.lower, model.upper, expected))
         chosen = shortfall(seeds, feasible, feasible_share)
+        settings, wide = (self.repair_steps, self.jacobian), is_wide(model)
+
+        def keys_of(i: Array) -> Array:
+            return jax.random.split(jax.random.fold_in(key, i), 3)
+
+        if wide:  # no chosen member is replaced before its own turn
+            ledger, repaired = repair_together(
+                lambda i: keys_of(i)[0], ledger, rows(population, ranked), chosen, *settings
+            )
 
         def repair_one(i: Array, carry: tuple[Ledger, Points, Array]) -> tuple:
             ledger, population, archive = carry
-            repair_key, spare_key, slot_key = jax.random.split(jax.random.fold_in(key, i), 3)
+            repair_key, spare_key, slot_key = keys_of(i)
             original = row(population, row(ranked, i))
-            ledger, copy = repair(repair_key, ledger, original, self.repair_steps, self.jacobian)
+            if wide:
+                copy = row(repaired, i)
+            else:
+                ledger, copy = repair(repair_key, ledger, original, *settings)
             ledger, copies = ledger.with_objective(as_batch(copy), copy.violation <= level)
             ledger, _, wins = epsilon_select(ledger, copies, as_batch(original), level)
             copy, won = row(copies, 0), wins[0]
@@ -106,7 +119,7 @@ class SRSEDEag(EDEag):
             archive = with_row(archive, indices(slot_key, (), len(archive)), leaves.x)
             return ledger, with_row(population, place, stays), archive
 
-        ledger, population, archive = for_each(
+        ledger, population, archive = (for_all if wide else for_each)(
             chosen, repair_one, (ledger, population, state.archive)
         )
         return ledger, state._replace(population=population, archive=archive)

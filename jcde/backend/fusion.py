@@ -18,6 +18,7 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from jcde.backend.branches import with_wide_branches
 from jcde.backend.tracing import on_cpu
 
 # The mark is not a promise of XLA's, so it is used only where the tests have passed.
@@ -130,22 +131,26 @@ def settle(tree: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def fused(function: Callable) -> Callable:
+def fused(function: Callable, *, calls_out: bool = False) -> Callable:
     """The same function, as one CPU kernel if that is possible. Its arguments are array pytrees.
 
     On a CPU, `vmap` of the result is a loop over the batch, so its conditionals still skip work
-    and each element gets the bits that it would get alone. Elsewhere nothing changes.
+    and each element gets the bits that it would get alone. Elsewhere the batch moves in step,
+    unless the function `calls_out`: it would then do so for elements that have finished too.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if not on_cpu() or is_unfused():
+        if is_unfused():
             return function(*arguments)
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        run: Callable = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
-        if _SUPPORTED and _fits(closed.jaxpr):
+        in_step = not (on_cpu() or calls_out)
+        jaxpr = with_wide_branches(closed.jaxpr) if in_step else closed.jaxpr
+        run: Callable = functools.partial(jax.core.eval_jaxpr, jaxpr)
+        if _SUPPORTED and on_cpu() and _fits(jaxpr):
             run = _as_kernel(run)
-        outputs = sequential_vmap(run)(list(closed.consts), *jax.tree.leaves(arguments))
+        run = run if in_step else sequential_vmap(run)
+        outputs = run(list(closed.consts), *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
     return call

@@ -1,6 +1,8 @@
 """Telling traced values from known ones, and keeping objects out of a trace."""
 
+import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 PyTree = Any
+
+_as_on_accelerator = jax.make_user_context(False)  # which JAX's caches of traces tell apart
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -32,7 +36,30 @@ def is_array(leaf: Any) -> bool:
 
 
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    """Whether what is traced now is meant for a CPU: by the mesh, or the default device."""
+    if _as_on_accelerator.value:
+        return False
+    meshed = jax.sharding.get_abstract_mesh().abstract_device
+    if meshed is not None:
+        return meshed.device_kind == "cpu"
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def accelerator_path() -> contextlib.AbstractContextManager:
+    """Within this, a CPU runs the code that a GPU or a TPU would."""
+    return _as_on_accelerator(True)
+
+
+def on_the_same_device(function: Callable) -> Callable:
+    """The function for another thread, which lacks this one's choice of device and of path."""
+    device, path = jax.default_device.value, _as_on_accelerator.value
+
+    def call(*arguments: Any) -> Any:
+        with jax.default_device(device), _as_on_accelerator(path):
+            return function(*arguments)
+
+    return call
 
 
 def x64_enabled() -> bool:

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.fusion import fused
 from jcde.backend.keys import generation_key, run_seed
+from jcde.backend.precision import full_precision
 from jcde.backend.promotion import standard_promotion
 from jcde.ledger import Ledger, Record, Status, Task
 from jcde.local.multipliers import estimate_multipliers
@@ -32,8 +33,12 @@ class State(NamedTuple):
 def _one_kernel(program: Callable) -> Callable:
     @functools.wraps(program)
     @standard_promotion()
-    def call(algorithm: Algorithm, *arguments: Any) -> Any:
-        return fused(functools.partial(program, algorithm))(*arguments)
+    def call(algorithm: Algorithm, task: Task, *arguments: Any) -> Any:
+        def precise(*arguments: Any) -> Any:
+            with full_precision():  # around `fused` it would reach the model, as runs are batched
+                return program(algorithm, *arguments)
+
+        return fused(precise, calls_out=task.model.black_box)(task, *arguments)
 
     return call
 

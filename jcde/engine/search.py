@@ -12,7 +12,7 @@ from jcde.algorithms.protocol import Algorithm
 from jcde.backend.callbacks import Desk, serve
 from jcde.backend.executables import Executable, executable
 from jcde.backend.machine_code import from_bare, to_bare
-from jcde.backend.tracing import in_transformation, on_cpu
+from jcde.backend.tracing import in_transformation, on_cpu, on_the_same_device
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
@@ -74,8 +74,7 @@ class Search:
                 self.task, *arguments
             )
         task, place = _with_ticket(self.task, np.int32(0)), to_bare if here else jax.device_put
-        if here:
-            run = self.compiled(program, arguments).wait()
+        run = self.compiled(program, arguments).wait() if here else on_the_same_device(run)
         task, arguments = place((task, arguments))
         output = self.serve(lambda task: run(task, *arguments), task, self.host, place)
         return from_bare(output) if here else output

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jcde.backend.tracing import on_cpu
 from jcde.points import for_each, row, with_row
 
 
@@ -18,4 +19,8 @@ def from_pool(population: Array, archive: Array, index: Array) -> Array:
 
 def overwrite(archive: Array, slots: Array, x: Array, wanted: Array) -> Array:
     """Write the wanted rows of x into their slots, in order."""
-    return for_each(wanted, lambda i, kept: with_row(kept, row(slots, i), row(x, i)), archive)
+    if on_cpu():
+        return for_each(wanted, lambda i, kept: with_row(kept, row(slots, i), row(x, i)), archive)
+    # A scatter keeps no order, so only the last row for each slot takes part.
+    overwritten = jnp.triu(wanted & (slots == slots[:, None]), 1).any(1)
+    return archive.at[jnp.where(wanted & ~overwritten, slots, len(archive))].set(x, mode="drop")

@@ -1,11 +1,15 @@
 """First derivatives at an evaluated point, exact or by finite differences, and their cost."""
 
+import functools
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.backend.precision import as_traced
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.points import Points
 
@@ -23,10 +27,8 @@ def _stack(fun: Array, g: Array, h: Array, objective: bool) -> Array:
     return jnp.concatenate([fun[..., None], g, h] if objective else [g, h], axis=-1)
 
 
-def _finite_differences(
-    ledger: Ledger, point: Points, objective: bool, step: Any
-) -> tuple[Ledger, Array]:
-    model, x = ledger.model, point.x
+def _probes(model: Model, x: Array, step: Any) -> tuple[Array, Array]:
+    """One point for each variable, and where each has moved its variable to."""
     width = model.upper - model.lower
     if step is None:
         step = np.sqrt(jnp.finfo(model.dtype).eps) * jnp.maximum(jnp.abs(x), 0.01 * width)
@@ -34,11 +36,19 @@ def _finite_differences(
     moved = jnp.clip(
         jnp.where(x + step <= model.upper, x + step, x - step), model.lower, model.upper
     )
-    probes = jnp.where(jnp.eye(model.dim, dtype=bool), moved, x)
-    ledger, probed = ledger.evaluate(probes, model.continuous, lazy=not objective)
+    return jnp.where(jnp.eye(model.dim, dtype=bool), moved, x), moved
+
+
+def _quotients(point: Points, probed: Points, moved: Array, objective: bool) -> Array:
     rise = _stack(probed.fun, probed.g, probed.h, objective)
     rise -= _stack(point.fun, point.g, point.h, objective)
-    return ledger, rise.T / (moved - x)
+    return rise.T / (moved - point.x)
+
+
+def _waive(ledger: Ledger, variables: Array) -> Ledger:
+    waived = ledger.record.waived
+    room = np.iinfo(np.int32).max - ledger.budget - waived
+    return ledger.update(waived=waived + jnp.minimum(tally(variables & ledger.running), room))
 
 
 def jacobian(
@@ -57,11 +67,30 @@ def jacobian(
     model, record = ledger.model, ledger.record
     ledger = ledger.update(njev=record.njev + tally(ledger.running))
     if mode == "exact" and model.differentiable:
-        matrix = model.jacobian(point.x, objective)
-        room = np.iinfo(np.int32).max - ledger.budget - record.waived
-        saved = jnp.minimum(tally(model.continuous & ledger.running), room)
-        ledger = ledger.update(waived=record.waived + saved)
+        with as_traced():
+            matrix = model.jacobian(point.x, objective)
+        ledger = _waive(ledger, model.continuous)
     else:
-        ledger, matrix = _finite_differences(ledger, point, objective, step)
+        probes, moved = _probes(model, point.x, step)
+        ledger, probed = ledger.evaluate(probes, model.continuous, lazy=not objective)
+        matrix = _quotients(point, probed, moved, objective)
     matrix = jnp.where(model.continuous, matrix, 0)
     return ledger, Derivatives(matrix[0], matrix[1:]) if objective else Derivatives(None, matrix)
+
+
+def constraint_jacobians(
+    ledger: Ledger, points: Points, wanted: Array, mode: JacobianMode, steps: Any = None
+) -> tuple[Ledger, Array]:
+    """`jacobian(...).constraints` for a whole batch at once. Only the wanted rows are charged."""
+    model, charged = ledger.model, wanted[:, None] & ledger.model.continuous
+    ledger = ledger.update(njev=ledger.record.njev + tally(wanted & ledger.running))
+    if mode == "exact" and model.differentiable:
+        with as_traced():
+            matrices = jax.vmap(lambda x: model.jacobian(x, False))(points.x)
+        ledger = _waive(ledger, charged)
+    else:
+        probes, moved = jax.vmap(functools.partial(_probes, model))(points.x, steps)
+        ledger, probed = ledger.evaluate(probes.reshape(-1, model.dim), charged.ravel(), lazy=True)
+        probed = jax.tree.map(lambda leaf: leaf.reshape(*charged.shape, *leaf.shape[1:]), probed)
+        matrices = jax.vmap(functools.partial(_quotients, objective=False))(points, probed, moved)
+    return ledger, jnp.where(model.continuous, matrices, 0)

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jcde.backend.fusion import settle
+from jcde.backend.tracing import on_cpu
 from jcde.ledger import Ledger
 from jcde.points import Points, as_batch, for_each, row, with_row
 
@@ -21,7 +22,8 @@ def update_some(
 
     `inputs` has one row a member. `update` must leave the members that are not due as they are.
     """
-    if ledger.model.black_box:  # it skips them by itself, and its workers need a whole batch
+    # A black box skips them by itself. Its workers need a whole batch, and so does an accelerator.
+    if ledger.model.black_box or not on_cpu():
         return update(ledger, members, inputs, due)
 
     def visit(i: Array, carry: tuple[Ledger, Points]) -> tuple[Ledger, Points]:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jcde.backend.fusion import each
 from jcde.ledger import tally
+from jcde.operators.wide import repeat
 from jcde.points import first_index, row
 
 
@@ -35,9 +36,7 @@ def speciate(x: Array, radius: Array) -> Array:
         near = each(lambda offset: jnp.sum((offset / radius) ** 2) < 1)(x - row(x, seed))
         return jnp.where(alone & (near | (places == seed)), seed, seeds)
 
-    return lax.while_loop(
-        lambda seeds: seeds.max() == size, found_next, jnp.full_like(places, size)
-    )
+    return repeat(size, lambda seeds: seeds.max() == size, found_next, jnp.full_like(places, size))
 
 
 def shortfall(seeds: Array, feasible: Array, share: Array) -> Array:
