@@ -19,6 +19,8 @@ from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 
+_FEW_RUNS = 5  # more repay compiling the model into the search
+
 
 class Trials(NamedTuple):
     """Some runs on one problem. Derivatives count as finite differences; times are CPU seconds."""
@@ -57,7 +59,9 @@ def finished(result: Result) -> Result:
 
 
 def solve_each(problem: Problem, algorithm: Algorithm, runs: int, seed: int, **options: Any) -> Any:
-    """The results of so many single runs, stacked. One compiled program serves any number."""
+    """So many runs, stacked, as a user would make them: a few one by one, and many at once."""
+    if runs > _FEW_RUNS:
+        return finished(solve(problem, seed, algorithm, runs=runs, **options))
     keys = (jax.random.fold_in(jax.random.key(seed), run) for run in range(runs))
     results = [finished(solve(problem, key, algorithm, **options)) for key in keys]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)

@@ -189,7 +189,9 @@ def _compile(
     except BaseException as error:
         job.flat.set_exception(error)
         return
-    if path is not None:
+    # A program that came from JAX's own cache would be stored without its code. That cache refuses
+    # callbacks, so a bare one never does.
+    if path is not None and (bare or not jax.config.values["jax_compilation_cache_dir"]):
         with contextlib.suppress(Exception):  # not every program can be stored
             cache.write(path, machine_code.pack(compiled, job.shapes if portable else None, bare))
 

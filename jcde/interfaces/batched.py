@@ -12,6 +12,7 @@ import numpy as np
 from jcde.backend.cores import on_threads, thread_count
 from jcde.backend.tracing import in_transformation, on_cpu
 from jcde.engine.runs import memory_bytes
+from jcde.evaluation.runtime_errors import model_errors_explained
 
 # On one CPU, so many pieces keep its cores busy to the end. They never depend on the number of
 # cores, so no bit does.
@@ -44,6 +45,7 @@ def batched(function: Callable, in_axes: Any = 0, *, progress: bool = False) -> 
     jitted = jax.jit(mapped)
 
     @functools.wraps(function)
+    @model_errors_explained()
     def call(*arguments: Any, **named: Any) -> Any:
         if in_transformation((arguments, named)):
             return mapped(*arguments, **named)

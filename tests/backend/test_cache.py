@@ -219,3 +219,19 @@ def test_a_long_wait_is_named_with_progress_on(capsys, monkeypatch):
     monkeypatch.setattr("jcde.engine.progress._LONG_WAIT", 0)
     solve(Problem(lambda x: jnp.cosh(x - 0.125) + jnp.arctan(x) ** 4, -1, 1), progress=True)
     assert "jcde is compiling the model" in capsys.readouterr().err
+
+
+def test_a_program_from_jax_s_own_cache_does_not_spoil_ours(folder, tmp_path):
+    script = """
+import jax.numpy as jnp, numpy as np
+from jcde.backend.executables import executable
+ones = np.ones(3, np.float32)
+assert executable(lambda x: jnp.sin(0 * x), (ones,), purpose="", identity="sine")(ones).sum() == 0
+"""
+    environment = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for cache_folder in (tmp_path / "first", folder, folder):
+        environment["JCDE_CACHE"] = str(cache_folder)
+        subprocess.run([sys.executable, "-c", script], env=environment, check=True)
