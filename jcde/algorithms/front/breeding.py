@@ -10,6 +10,7 @@ from jcde.algorithms.front.members import Members, Window
 from jcde.algorithms.front.selection import distances_by_side
 from jcde.backend.fusion import each
 from jcde.evaluation.model import Model
+from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform
 from jcde.operators.variation import rand_1
 from jcde.points import choose, first_index, row
@@ -25,7 +26,9 @@ _WAYS = {
 _WAY = np.repeat(list(_WAYS), list(_WAYS.values()))
 BROOD, ON_A_LINE = len(_WAY), _WAYS["between"] + _WAYS["beyond"]
 
-_LOTS = 7  # the random numbers of a child, besides two for each variable
+WIDEST = 5  # the first rows go into the widest gaps
+
+_LOTS = 6  # the random numbers of a child, besides two for each variable
 _OFF_CENTRE = 0.3  # the part of a gap that children land in: exact halves would never even out
 _FURTHEST_BEYOND = 2  # in distances to the neighbour
 _FINEST_DIFFERENCE = 0.01  # of the distance between two members: about that of neighbours
@@ -38,18 +41,23 @@ class Brood(NamedTuple):
 
     x: Array
     aim: Array
+    parent: Array
 
 
-def breed(key: Array, model: Model, box: Window, members: Members, first: Array) -> Brood:
-    """Children of the members, the better ones more often. The `first` brood is all fresh."""
+def breed(key: Array, model: Model, box: Window, members: Members, generation: Array) -> Brood:
+    """Children of the members, the better ones more often. The first brood is all fresh."""
     x, shares = members.points.x, members.shares
     lots = uniform(key, (BROOD, _LOTS + 2 * model.dim)).astype(model.dtype)
-    rank, side, length, rate = (lots[:, i] for i in range(4))
-    base, plus, minus = (x[(lots[:, i] * len(x)).astype(np.int32)] for i in range(4, _LOTS))
+    rank, length, rate = (lots[:, i] for i in range(3))
+    base, plus, minus = (x[(lots[:, i] * len(x)).astype(np.int32)] for i in range(3, _LOTS))
     coins, spots = jnp.split(lots[:, _LOTS:], 2, axis=1)
-    parent = (rank**2 * len(x)).astype(np.int32)
-    other = each(lambda i, lot: _neighbour(shares.T, members.on_front, i, lot))(parent, side)
-    own = x[parent]
+    neighbours, gaps = _neighbours(members, generation % shares.shape[1])
+    # A gap that solves have not closed may be a true one, between two pieces of the front.
+    widest = order(jnp.where(members.on_front, -gaps * 0.5**members.tries, 0))[:WIDEST]
+    parent = jnp.concatenate(
+        [widest.astype(np.int32), (rank[WIDEST:] ** 2 * len(x)).astype(np.int32)]
+    )
+    own, other = x[parent], neighbours[parent]
 
     along = jnp.where(_WAY == "beyond", -_FURTHEST_BEYOND * length**2, 0)
     along = jnp.where(_WAY == "between", 0.5 + _OFF_CENTRE * (length - 0.5), along)[:, None]
@@ -62,9 +70,9 @@ def breed(key: Array, model: Model, box: Window, members: Members, first: Array)
     children = choose(_WAY == "near", near, own + along * (x[other] - own))
     children = jnp.where(changed & (_WAY == "crossed")[:, None], crossed, children)
     children = jnp.where(changed & (_WAY == "mutated")[:, None], mutated, children)
-    fresh = (_WAY == "fresh") | first | (children == own).all(1)
+    fresh = (_WAY == "fresh") | (generation == 1) | (children == own).all(1)
     children = choose(fresh, box.lower[None] + spots * box.width[None], children)
-    return Brood(children, shares[parent] + along * (shares[other] - shares[parent]))
+    return Brood(children, shares[parent] + along * (shares[other] - shares[parent]), parent)
 
 
 def some_variables(box: Window, coins: Array, rate: Array) -> Array:
@@ -81,11 +89,18 @@ def _reach(model: Model, box: Window, lots: Array) -> Array:
     return jnp.maximum(reach, jnp.where(model.integer, least, 0)[None])
 
 
-def _neighbour(shares: Array, on_front: Array, i: Array, lot: Array) -> Array:
-    """The nearest point of the front on a side drawn by lot; the wider a side, the likelier."""
-    places = lax.iota(np.int32, len(on_front))
-    distances = distances_by_side(shares, on_front & (places != i), i)
-    gaps = distances.min(1)
-    odds = jnp.cumsum(jnp.where(gaps < np.inf, gaps, 0))
-    side = jnp.minimum(first_index(odds > lot * odds[-1]), len(gaps) - 1)
-    return first_index(row(distances, side) == row(gaps, side))
+def _neighbours(members: Members, side: Array) -> tuple[Array, Array]:
+    """For each member, the nearest point of the front on the given side, and its distance.
+
+    Where there is none, that is the member itself, at a distance of 0.
+    """
+    shares, places = members.shares.T, lax.iota(np.int32, len(members.on_front))
+
+    def nearest(i: Array) -> tuple[Array, Array]:
+        distances = row(distances_by_side(shares, members.on_front & (places != i), i), side)
+        gap = distances.min()
+        return jnp.where(gap < np.inf, first_index(distances == gap), i), jnp.where(
+            gap < np.inf, gap, 0
+        )
+
+    return each(nearest)(places)

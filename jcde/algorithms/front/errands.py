@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.front.breeding import BROOD, ON_A_LINE
+from jcde.algorithms.front.breeding import BROOD, ON_A_LINE, WIDEST, Brood
 from jcde.algorithms.front.descent import Goal, descend
 from jcde.algorithms.front.members import Members, Window
 from jcde.algorithms.front.selection import LEAST_TRADE, Scale
@@ -22,8 +22,9 @@ FINEST = 1e-7  # a gain, as a share of the front, that leaves x right to about f
 
 # An errand's lot decides its kind: the first of these limits that it is below.
 _END_FROM_BEST, _END_FROM_CHILD, _END_FROM_ANYWHERE = 0.04, 0.08, 0.12
-_POLISH = 0.3  # of a member, in its place
-_ANY_CHILD = 0.45  # which may lie in another basin, or have other whole values; the rest fill gaps
+_POLISH = 0.22  # of a member, in its place
+_ANY_CHILD = 0.35  # which may lie in another basin, or have other whole values
+_ON_A_LINE = 0.45  # a child between neighbours or beyond; the rest start in the widest gaps
 
 
 class Pool(NamedTuple):
@@ -31,23 +32,24 @@ class Pool(NamedTuple):
 
     Attributes:
         precision: As in `Members`.
+        tries: Likewise.
     """
 
     points: Points
     precision: Array
+    tries: Array
 
 
 class Orders(NamedTuple):
     """What the plan asks of a generation's solves.
 
     Attributes:
-        aims: Those of the brood.
         precision: The gain at which a solve ends.
         polishing: Whether members that are less precise come before all else.
         is_due: Whether the solves may have more, given the ledger.
     """
 
-    aims: Array
+    brood: Brood
     precision: Array
     polishing: Array
     is_due: Callable[[Ledger], Array]
@@ -77,8 +79,8 @@ def run_errands(
         return (done < SOLVES) & is_due & (unspent(ledger) > 0)
 
     def run(loop: tuple[Array, Ledger, Pool]) -> tuple[Array, Ledger, Pool]:
-        done, ledger, (points, precision) = loop
-        errand = _choose(row(lots, done), ledger, members, shares, rough(loop[2]), orders)
+        done, ledger, (points, precision, tries) = loop
+        errand = _choose(row(lots, done), done, ledger, members, shares, rough(loop[2]), orders)
         enough = jnp.where(errand.to_an_end, FINEST, orders.precision)
         start, before = row(points, errand.start), spent(ledger)
         ledger, answer = descend(ledger, start, _goal(errand, scale, enough), width, exact)
@@ -87,10 +89,11 @@ def run_errands(
         polished = errand.polishes & (places == errand.start)
         replaces = (objectives(answer) <= objectives(start) + enough * scale.span).all()
         points = points._replace(violation=jnp.where(polished & replaces, np.inf, points.violation))
-        pool = Pool(points, jnp.where(polished, enough, precision))
+        tries = jnp.where(places == errand.sender, tries + 1, tries)
+        pool = Pool(points, jnp.where(polished, enough, precision), tries)
         # An end's other objectives have hardly been looked at, which a polish then does.
         cut_short = (unspent(ledger) <= ledger.model.dim) & ~errand.polishes
-        answered = Pool(answer, jnp.where(errand.to_an_end | cut_short, np.inf, enough))
+        answered = Pool(answer, jnp.where(errand.to_an_end | cut_short, np.inf, enough), 0 * enough)
         return done + 1, ledger, with_row(pool, done, answered)
 
     return lax.while_loop(goes_on, run, (jnp.int32(0), ledger, pool))[1:]
@@ -98,6 +101,7 @@ def run_errands(
 
 class _Errand(NamedTuple):
     start: Array  # a row of the pool
+    sender: Array  # the row of the member whose gap it tries, or -1
     objective: Array  # the one to minimise
     aim: Array  # the ceilings of the others, as shares of the front
     to_an_end: Array
@@ -105,7 +109,13 @@ class _Errand(NamedTuple):
 
 
 def _choose(
-    lots: Array, ledger: Ledger, members: Members, shares: Array, rough: Array, orders: Orders
+    lots: Array,
+    done: Array,
+    ledger: Ledger,
+    members: Members,
+    shares: Array,
+    rough: Array,
+    orders: Orders,
 ) -> _Errand:
     """The run's first errands seek each end from the member that is nearest to it."""
     kind, who, which = lots
@@ -117,15 +127,18 @@ def _choose(
     polishes = ~to_an_end & rough.any() & (orders.polishing | (kind < _POLISH))
 
     child = jnp.where(kind < _ANY_CHILD, who * BROOD, who * ON_A_LINE).astype(np.int32)
+    child = jnp.where(kind < _ON_A_LINE, child, done % WIDEST)
     child = jnp.where((kind >= _END_FROM_CHILD) & (kind < _END_FROM_ANYWHERE), BROOD - 1, child)
     values = jnp.where(members.on_front, row(shares.T, objective), np.inf)
     member = first_index(jnp.where(polishes, rough, values == values.min()))
     from_member = polishes | opens | (kind < _END_FROM_BEST)
-    aim = jnp.where(polishes, row(shares, member), row(orders.aims, child))
+    aim = jnp.where(polishes, row(shares, member), row(orders.brood.aim, child))
     # A member's worst objective is the one that a flat or stray end has left to gain in.
     objective = jnp.where(polishes, first_index(aim == aim.max()), objective)
     start = SOLVES + jnp.where(from_member, member, size + child)
-    return _Errand(start, objective, jnp.where(to_an_end, np.inf, aim), to_an_end, polishes)
+    tries_a_gap = ~from_member & ~to_an_end & (child < WIDEST)
+    sender = jnp.where(tries_a_gap, SOLVES + row(orders.brood.parent, child), -1)
+    return _Errand(start, sender, objective, jnp.where(to_an_end, np.inf, aim), to_an_end, polishes)
 
 
 def _goal(errand: _Errand, scale: Scale, enough: Array) -> Goal:

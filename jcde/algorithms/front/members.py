@@ -21,18 +21,21 @@ class Members(NamedTuple):
     Attributes:
         on_front: Which points are feasible and undominated.
         precision: The gain at which the local solve that gave each point ended; infinite if none.
+        tries: The solves that each point has sent into a gap beside it.
     """
 
     points: Points
     on_front: Array
     precision: Array
+    tries: Array
     scale: Scale
 
     @classmethod
     def unranked(cls, points: Points) -> "Members":
         ones = jnp.ones(objectives(points).shape[1], points.fun.dtype)
         nowhere = jnp.zeros(len(points.x), bool)
-        return cls(points, nowhere, jnp.full_like(points.fun, np.inf), Scale(0 * ones, ones))
+        zeros = jnp.zeros_like(points.fun)
+        return cls(points, nowhere, zeros + np.inf, zeros, Scale(0 * ones, ones))
 
     @property
     def shares(self) -> Array:

@@ -70,7 +70,7 @@ class AutoFront:
         """The first generation draws the sample, which spares a copy of the model here."""
         model = ledger.model
         points = _joined(seeds, model.blank(self.population_size))
-        pool = Pool(points, jnp.full_like(points.fun, np.inf))
+        pool = Pool(points, jnp.full_like(points.fun, np.inf), jnp.zeros_like(points.fun))
         sizes = jnp.abs(seeds.x).max(0, initial=0)
         members = self._best_of(pool) if len(seeds.x) else Members.unranked(points)
         state = FrontState(members, model.blank(scouts.SCOUTS), jnp.where(sizes > 0, sizes, 1))
@@ -93,7 +93,7 @@ class AutoFront:
         lot = uniform(turn_key)
         scouting = ~ending & (lot < odds)
         breeding = ~polishing & ~(scouting & (lot < odds / 2))
-        brood = breed(brood_key, model, box, members, first)
+        brood = breed(brood_key, model, box, members, ledger.generation)
         parents, trials = scouts.trials(scout_key, ledger, box, state.scouts)
         is_child = np.arange(BROOD + scouts.SCOUTS) < BROOD
         wanted = jnp.where(is_child, breeding, scouting)
@@ -103,11 +103,12 @@ class AutoFront:
         pool = Pool(
             _joined(model.blank(SOLVES), members.points, children),
             jnp.pad(members.precision, (SOLVES, len(wanted)), constant_values=np.inf),
+            jnp.pad(members.tries, (SOLVES, len(wanted))),
         )
         if solves:
             share = _LOCAL_SHARE + odds * (_SCOUTED_LOCAL_SHARE - _LOCAL_SHARE)
             is_due = functools.partial(_is_behind, jnp.where(breeding & ~first, share, 0))
-            orders = Orders(brood.aim, precision, polishing, is_due)
+            orders = Orders(brood, precision, polishing, is_due)
             exact = self.jacobian == "exact" and model.differentiable
             ledger, pool = run_errands(errand_key, ledger, box, members, pool, orders, exact)
             closed = members.on_front.all() & (unspent(ledger) < ledger.budget // _CLOSING_PARTS)
@@ -127,8 +128,8 @@ class AutoFront:
     def _best_of(self, pool: Pool) -> Members:
         choice = fused(functools.partial(select, count=self.population_size))
         places, on_front, scale = choice(objectives(pool.points), pool.points.violation)
-        points, precision = rows(pool, places)
-        return Members(points, on_front, precision, scale)
+        points, precision, tries = rows(pool, places)
+        return Members(points, on_front, precision, tries, scale)
 
 
 def _is_behind(share: Array, ledger: Ledger) -> Array:
