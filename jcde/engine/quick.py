@@ -37,7 +37,7 @@ _HANDOVER = 100_000
 _SMALL_MODEL = 500  # operations; a larger one takes longer to compile, and its calls matter less
 # The strategies that nearly every run needs are two programs, one for each of two cores. Any other
 # strategy is a program of its own.
-_SOLVING, _CHECKING = ("descent", "opening"), ("check", "noise")
+_SOLVING, _CHECKING = ("descent", "opening", "branching"), ("check", "noise")
 _ROUNDS = "evolution", "exploring", "polish"  # a run that needs one needs all: compile side by side
 
 
@@ -202,8 +202,12 @@ class QuickRun(Runs):
         return self._strategies[name]
 
     def _compile(self, program: Callable, purpose: str, arguments: tuple) -> Executable:
-        """A small problem's programs are not optimised: calling out takes longer than they do."""
-        hurried = self._padding.sizes in CLASSES
+        """A small problem's programs are not optimised: calling out takes longer than they do.
+
+        But branching takes thousands of local steps, which are worth optimising.
+        """
+        branches = purpose.endswith(_SOLVING[0]) and np.any(self.search.task.model.relaxable)
+        hurried = self._padding.sizes in CLASSES and not branches
         with unfused(settles=not hurried):
             return executable(
                 functools.partial(program, self._auto),

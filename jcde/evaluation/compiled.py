@@ -39,6 +39,8 @@ class CompiledModel:
         program, numbers = model.program.general
         operands: list[Any] = [*model.operands, *numbers]
         general = dataclasses.replace(model, program=program, operands=operands)
+        if model.has_whole:  # the search has rounded what it wants rounded
+            general = dataclasses.replace(general, fractional=model.integer)
         self._count = model.signature.count
         self._points = np.zeros((_ROWS + 1, model.dim), model.dtype)
 

@@ -44,6 +44,7 @@ class Model(abc.ABC):
         upper: Likewise.
         equality_tol: One tolerance for each equality.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
+        fractional: Only in a relaxation: the whole variables that are not rounded.
     """
 
     lower: Array
@@ -52,6 +53,7 @@ class Model(abc.ABC):
     layout: Layout = static_field()
     signature: Signature = static_field()
     coding: Coding | None = dataclasses.field(default=None, kw_only=True)
+    fractional: Any = dataclasses.field(default=None, kw_only=True)
 
     black_box: ClassVar[bool]
 
@@ -86,6 +88,25 @@ class Model(abc.ABC):
         return self.layout.integer
 
     @property
+    def unordered(self) -> Any:
+        """The mask of the whole variables in which a step of 1 is no shorter than any other."""
+        return self.layout.unordered
+
+    @property
+    def relaxable(self) -> Any:
+        """The mask of the whole variables that may get fractions, as the model cannot tell."""
+        return np.zeros(self.dim, bool)
+
+    @property
+    def may_jump(self) -> Any:
+        """False if the values are known to be continuous in all variables."""
+        return True
+
+    @property
+    def _rounds(self) -> Any:
+        return self.integer if self.fractional is None else self.integer & ~self.fractional
+
+    @property
     def dtype(self) -> np.dtype:
         return self.lower.dtype
 
@@ -100,7 +121,7 @@ class Model(abc.ABC):
     @property
     def continuous(self) -> Array:
         """The variables that have derivatives: neither whole nor fixed."""
-        return (self.lower < self.upper) & ~self.integer
+        return (self.lower < self.upper) & ~self._rounds
 
     @property
     def valid(self) -> Array:
@@ -155,7 +176,7 @@ class Model(abc.ABC):
 
     def rounded(self, x: Array) -> Array:
         """The point that the user's functions get for the search's x."""
-        return round_whole(x, self.lower, self.upper, self.integer) if self.has_whole else x
+        return round_whole(x, self.lower, self.upper, self._rounds) if self.has_whole else x
 
     def excess(self, g: Array, h: Array) -> Array:
         """By how much each constraint is violated: the inequalities, then the equalities."""

@@ -7,12 +7,11 @@ import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jcde.backend.callbacks import Desk
-from jcde.evaluation.model import Model, Signature, round_whole
+from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.remote import Flag, RemoteModel, Request
 from jcde.modelling.layout import Layout
 
@@ -29,13 +28,22 @@ class Sizes(NamedTuple):
 CLASSES = Sizes(8, 9, 4), Sizes(16, 17, 8), Sizes(32, 41, 16)
 
 
+class _Whole(NamedTuple):
+    """The properties of `Model` that are about whole variables."""
+
+    integer: Any
+    unordered: Any
+    relaxable: Any
+    may_jump: Any
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class PaddedModel(RemoteModel):
     """All that differs between the problems of a class is in its arrays."""
 
     own_size: Array
-    whole: Array | None
+    whole: _Whole | None
 
     _skips_empty: ClassVar[bool] = False  # Auto makes few empty requests, and the test must compile
 
@@ -49,14 +57,19 @@ class PaddedModel(RemoteModel):
 
     @property
     def integer(self) -> Any:
-        return np.zeros(self.dim, bool) if self.whole is None else self.whole
+        return np.zeros(self.dim, bool) if self.whole is None else self.whole.integer
 
-    def rounded(self, x: Array) -> Array:
-        return (
-            x
-            if self.whole is None
-            else round_whole(x, self.lower, self.upper, jnp.asarray(self.whole))
-        )
+    @property
+    def unordered(self) -> Any:
+        return super().unordered if self.whole is None else self.whole.unordered
+
+    @property
+    def relaxable(self) -> Any:
+        return super().relaxable if self.whole is None else self.whole.relaxable
+
+    @property
+    def may_jump(self) -> Any:
+        return self.whole is None or self.whole.may_jump
 
 
 class Padding:
@@ -83,8 +96,13 @@ class Padding:
             black_box=model.black_box,
             exact=exact,
             own_size=np.int32(model.dim),  # type: ignore[arg-type]
-            whole=self.pad(model.integer, (variables,)) if model.has_whole else None,
+            whole=self._whole(model) if model.has_whole else None,
         )
+
+    def _whole(self, model: Model) -> _Whole:
+        masks = np.array([model.integer, model.unordered, model.relaxable])
+        integer, unordered, relaxable = (self.pad(mask, self.sizes[:1]) for mask in masks)
+        return _Whole(integer, unordered, relaxable, np.bool(model.may_jump))
 
     def desk(self, desk: Desk) -> Desk:
         """A desk for the padded problem, from one for the problem itself."""

@@ -19,6 +19,10 @@ _DIFFERENTIABLE = EMITTED - {
     *("while", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"),
     *("nextafter", "optimization_barrier"),
 }
+# Parts of the names of operations that can tell a fraction: they run the user's own code, raise an
+# error, or loop until a condition holds.
+_WATCHFUL = "callback", "ffi_call", "check", "debug", "while"
+_STAIRS = frozenset({"floor", "ceil", "round", "sign", "rem"})
 _KEPT = 256
 _kept: collections.OrderedDict[Hashable, "Program"] = collections.OrderedDict()
 _keeping = threading.Lock()
@@ -78,6 +82,26 @@ class Program:
     @functools.cached_property
     def operations(self) -> collections.Counter[str]:
         return collections.Counter(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @functools.cached_property
+    def is_formula(self) -> bool:
+        """Whether a call at any point does nothing but give numbers."""
+        names = self.operations.keys() - {"checkpoint"}
+        return not self.jaxpr.effects and not any(w in name for w in _WATCHFUL for name in names)
+
+    @functools.cached_property
+    def may_jump(self) -> bool:
+        """Whether it rounds a float, or makes an index or a truth value of one."""
+
+        def has_float(values: Any) -> bool:
+            kinds = (getattr(value.aval, "dtype", bool) for value in values)
+            return any(jnp.issubdtype(kind, jnp.inexact) for kind in kinds)
+
+        return any(
+            has_float(equation.invars)
+            and (equation.primitive.name in _STAIRS or not has_float(equation.outvars))
+            for equation in equations(self.jaxpr)
+        )
 
     def _allows(self, transform: Callable) -> bool:
         if self.operations.keys() <= _DIFFERENTIABLE:

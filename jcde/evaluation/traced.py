@@ -148,6 +148,14 @@ class TracedModel(Model):
         return f"{self.outline} {program}" if isinstance(program, str) else (self.outline, program)
 
     @property
+    def relaxable(self) -> np.ndarray:
+        return self.layout.integer & ~self.layout.choice & self.program.is_formula
+
+    @property
+    def may_jump(self) -> bool:
+        return self.program.may_jump
+
+    @property
     def differentiable(self) -> bool:
         return self.program.forward or self.program.reverse
 

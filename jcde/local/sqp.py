@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.local import pinch
 from jcde.local.bfgs import bfgs_update
 from jcde.local.merit import Merit, limits
 from jcde.local.plan import Step, no_step, plan_step
@@ -57,6 +58,8 @@ class Descent(NamedTuple):
         central: Whether finite differences have gone from forward to central.
         relaxed: Whether the constraints are still being ignored.
         held: The variables that are still being held.
+        pinched: The constraints that leave each other no room; see `pinch`. Only whole variables
+            make that common, so it is None without them.
         restoring: Whether the planned step only seeks feasibility.
         rival: The least feasible f known at the start.
         left: The iterations still allowed; 0 once the solve has ended.
@@ -77,6 +80,7 @@ class Descent(NamedTuple):
     central: Array
     relaxed: Array
     held: Array
+    pinched: Array | None
     restoring: Array
     rival: Array
     left: Array
@@ -126,6 +130,7 @@ def begin(model: Model, gauge: Gauge, start: Start, rival: Any, iterations: Any)
         central=jnp.bool(False),
         relaxed=jnp.asarray(relaxed, bool),
         held=held & model.continuous,
+        pinched=values > 0 if model.has_whole else None,
         restoring=jnp.bool(False),
         rival=jnp.asarray(rival, model.dtype),
         left=jnp.asarray(iterations, np.int32),
@@ -242,6 +247,8 @@ def _plan(
     position = jnp.where(model.continuous, jnp.abs(point.x) / width, 0)
     rounding = eps * (jnp.abs(matrix) @ position + jnp.abs(values)) + gauge.noise
     margin = _ROUNDINGS * rounding * (1 << 2 * descent.unsafe).astype(model.dtype)
+    if descent.pinched is not None:
+        margin = jnp.where(descent.pinched, 0, margin)
     merit = Merit(*limits(model, margin), margin, descent.merit.weights, rounding[0])
     caps = jnp.where((steepness > 0) & ~descent.relaxed, eps**_CAP * force / steepness, 0)
     step = plan_step(
@@ -249,6 +256,10 @@ def _plan(
     )
     multipliers = jnp.where(descent.restoring, descent.step.multipliers, step.multipliers)
     step = step._replace(multipliers=multipliers)
+    if descent.pinched is not None:
+        pinched = descent.pinched | pinch.found(merit, values, step, caps, steepness)
+        step = pinch.onto_bounds(model, point.x, step, jnp.where(pinched.any(), width, 0))
+        descent = descent._replace(pinched=pinched)
 
     prices = jnp.abs(step.multipliers)
     weights = jnp.minimum(jnp.maximum(_WEIGHT_MARGIN * prices, merit.weights / 2), caps)

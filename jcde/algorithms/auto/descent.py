@@ -2,7 +2,7 @@
 
 from jax import Array, lax
 
-from jcde.algorithms.auto import evidence
+from jcde.algorithms.auto import evidence, relaxation
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, cost, to_beat
 from jcde.ledger import Ledger
@@ -22,10 +22,16 @@ def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: None
 ) -> tuple[Ledger, Shared, None]:
     before, threshold = cost(ledger), to_beat(settings, ledger, shared)
-    ledger, descent = sqp.iterate(
-        ledger, shared.descent, shared.gauge, settings.jacobian, threshold
-    )
-    ended = descent.left == 0
+
+    def iterate(ledger: Ledger) -> tuple[Ledger, sqp.Descent]:
+        return sqp.iterate(ledger, shared.descent, shared.gauge, settings.jacobian, threshold)
+
+    if shared.node is None:
+        ledger, descent = iterate(ledger)
+        ended = descent.left == 0
+    else:
+        ledger, descent = relaxation.within(shared.node, ledger, iterate)
+        ended = (descent.left == 0) & ~shared.node.fractional.any()
     ends_round = ended & shared.polishing
     ledger = ledger.count(local_solves=ended, rounds=ends_round)
     seen = lax.cond(

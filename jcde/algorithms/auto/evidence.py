@@ -11,10 +11,11 @@ from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.scale import Gauge, length_of
 from jcde.local.sqp import Descent, is_blind
-from jcde.points import Points
+from jcde.points import Points, choose
 
 _PATIENCE = 4  # a round with no progress uses 1 of it, or 2 if it found the best f again
 _WHOLE_PATIENCE = 6  # rounds agree by chance more often where whole variables make f a staircase
+_BRANCHED_PATIENCE = 2  # the trees have been attempts too; after a firm verdict, 1 is enough
 _SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin
 # So many solves must agree. Their work grows as the cube of the variables, so large problems get
 # fewer: a thousand over the variables.
@@ -31,6 +32,16 @@ _IGNORED = 0.25  # likewise: a variable that changes f by less may be overlooked
 _NOTHING = 3  # likewise: where f tends to 0, its gains are never lost in its rounding
 
 
+class Verdict(NamedTuple):
+    """Branching has found no f below `floor`, which is infinite if that says nothing.
+
+    It is `firm` if the problem looked convex.
+    """
+
+    floor: Array
+    firm: Array
+
+
 class Evidence(NamedTuple):
     """The record of a run's local solves.
 
@@ -44,6 +55,7 @@ class Evidence(NamedTuple):
         multipliers: Those of the last solve that ended at the best point, `anchor`.
         width: The length that each variable is measured by at the best point.
         loose: The variables in which solves have ended apart, at about the best f.
+        verdict: That of branching, if there are whole variables.
         enough: Whether a run with no budget may stop, if the check agrees.
     """
 
@@ -57,6 +69,7 @@ class Evidence(NamedTuple):
     anchor: Array
     width: Array
     loose: Array
+    verdict: Verdict | None
     enough: Array
 
 
@@ -74,6 +87,7 @@ def none_yet(model: Model, x: Array, width: Array) -> Evidence:
         anchor=x,
         width=width,
         loose=jnp.zeros(model.dim, bool),
+        verdict=Verdict(worst, jnp.bool(False)) if model.has_whole else None,
         enough=jnp.bool(False),
     )
 
@@ -81,6 +95,16 @@ def none_yet(model: Model, x: Array, width: Array) -> Evidence:
 def reopened(seen: Evidence) -> Evidence:
     """The record, with the next solve as the one that the others must agree with."""
     return seen._replace(violation=jnp.full_like(seen.violation, np.inf), enough=jnp.bool(False))
+
+
+def with_verdict(seen: Evidence, verdict: Verdict, when: Array) -> Evidence:
+    return seen._replace(verdict=choose(when, verdict, seen.verdict))
+
+
+def stands(seen: Evidence) -> Array:
+    """Whether branching has a verdict, which no other strategy has refuted."""
+    assert seen.verdict is not None
+    return (seen.verdict.floor < np.inf) & (seen.fun >= seen.verdict.floor)
 
 
 def _apart(ledger: Ledger, x: Array, width: Array) -> Array:
@@ -137,6 +161,7 @@ def weigh(
         anchor=jnp.where(priced, end.x, old.anchor),
         width=width,
         loose=old.loose | (ignored & apart & ledger.model.continuous),
+        verdict=old.verdict,
         enough=old.enough,
     )
     return seen._replace(enough=ledger.task.open_ended & _suffices(ledger, seen, sample))
@@ -152,14 +177,15 @@ def _suffices(ledger: Ledger, seen: Evidence, sample: Sample) -> Array:
     flat = ~sample.varies[0] & (seen.fun == sample.fun) & (seen.violation == 0)
     flat &= jnp.any(seen.width > (model.integer.astype(model.dtype) if model.has_whole else 0))
     doubt = jnp.where(flat, jnp.where(sample.varies.any(), seen.doubt >> 1, 0), seen.doubt)
-    if not model.has_whole:
+    if seen.verdict is None:
         return agreed | (doubt >= _PATIENCE)
     # No slope leads to the best whole values, so the effort must grow with their combinations.
     combinations = jnp.where(model.integer, seen.width, 1).prod()
     thorough = (ledger.nfev.astype(model.dtype) >= combinations) | (
         ledger.nfev >= ledger.budget // _BUDGET_PARTS
     )
-    return thorough & (doubt >= _WHOLE_PATIENCE)
+    confirmed = stands(seen) & (doubt >= jnp.where(seen.verdict.firm, 1, _BRANCHED_PATIENCE))
+    return confirmed | (thorough & (doubt >= _WHOLE_PATIENCE))
 
 
 def is_gain(before: Array, ledger: Ledger, seen: Evidence, sample: Sample) -> Array:

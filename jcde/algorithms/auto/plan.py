@@ -10,19 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.auto import (
+    branching,
     check,
     descent,
     evidence,
     evolution,
     exploring,
+    neighbours,
     noise,
     opening,
     polish,
     pursuit,
 )
+from jcde.algorithms.auto.relaxation import can_branch
 from jcde.algorithms.auto.sample import salted
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, Strategy, first_shared, launched
+from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.slopes import is_exact
 from jcde.points import Points, first_index
@@ -30,6 +34,8 @@ from jcde.points import Points, first_index
 STRATEGIES: dict[str, Strategy] = {
     "pursuit": pursuit,  # a search that runs far out gets a new scale, or ends as unbounded
     "descent": descent,  # a local solve that is under way goes on
+    "branching": branching,  # relaxations lead to good whole values
+    "neighbours": neighbours,  # and so do moves from the best point, which need none
     "noise": noise,  # finite differences learn how long their steps must be
     "opening": opening,  # the first solves start from the best of the sample
     "check": check,  # what they or a round have found is tested at other scales
@@ -40,6 +46,11 @@ STRATEGIES: dict[str, Strategy] = {
 
 # A run that never finds cause to stop gets so many evaluations for each of 10 to 40 variables.
 _EVALUATIONS_PER_VARIABLE, _FEWEST_VARIABLES, _MOST_VARIABLES = 50_000, 10, 40
+
+
+def _serves(name: str, model: Model) -> bool:
+    """A strategy that a problem has no use for is left out of its state and its program."""
+    return {"branching": can_branch(model), "neighbours": model.has_whole}.get(name, True)
 
 
 class AutoState(NamedTuple):
@@ -77,13 +88,15 @@ class Auto(Settings):
 
     def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, AutoState]:
         ledger, shared, sampled = first_shared(key, ledger, seeds)
-        own = {name: strategy.init(ledger, sampled) for name, strategy in STRATEGIES.items()}
+        names = [name for name in STRATEGIES if _serves(name, ledger.model)]
+        own = {name: STRATEGIES[name].init(ledger, sampled) for name in names}
         return ledger, self._with_next_turn(ledger, AutoState(shared, own, jnp.int32(0)))
 
     def step(
         self, key: Array, ledger: Ledger, state: AutoState, among: Collection[str] = STRATEGIES
     ) -> tuple[Ledger, AutoState]:
         """One turn. If it is known to be among some of the strategies, only those are compiled."""
+        among = [name for name in among if name in state.own]
         if len(among) > 1 and is_exact(ledger.model, self.jacobian):
             among = [name for name in among if name != "noise"]  # it is never due
         key = salted(key, state.shared.sample.salt)
@@ -107,7 +120,7 @@ class Auto(Settings):
 
     def _with_next_turn(self, ledger: Ledger, state: AutoState) -> AutoState:
         due = [
-            strategy.is_due(self, ledger, state.shared, state.own[name])
+            name in state.own and strategy.is_due(self, ledger, state.shared, state.own[name])
             for name, strategy in STRATEGIES.items()
         ]
         return state._replace(turn=first_index(jnp.array(due, np.bool_)))

@@ -8,7 +8,9 @@ from jcde.modelling.checks import check_choice
 from jcde.operators.drivers import Updating
 from jcde.operators.jacobian import JacobianMode
 
-Part = Literal["local_solves", "opening", "hops", "evolution", "epsilon", "restarts"]
+Part = Literal[
+    "local_solves", "opening", "hops", "evolution", "epsilon", "restarts", "branching", "neighbours"
+]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

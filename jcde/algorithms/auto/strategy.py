@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jcde.algorithms.auto import evidence, rounds
+from jcde.algorithms.auto import evidence, relaxation, rounds
 from jcde.algorithms.auto.evidence import Evidence
+from jcde.algorithms.auto.relaxation import Node
 from jcde.algorithms.auto.rounds import Population
 from jcde.algorithms.auto.sample import Sample, draw_sample
 from jcde.algorithms.auto.settings import Settings
@@ -32,6 +33,7 @@ class Shared(NamedTuple):
         gauge: The scales of the variables, and the noise of the values.
         population: The round of evolution under way.
         descent: The local solve under way, or the last one.
+        node: What that solve relaxes, if the problem allows any relaxation.
         polishing: Whether that solve ends a round.
         local_cost: What all local solves have cost; see `cost`.
         evidence: What the finished solves say.
@@ -41,6 +43,7 @@ class Shared(NamedTuple):
     gauge: Gauge
     population: Population
     descent: sqp.Descent
+    node: Node | None
     polishing: Array
     local_cost: Array
     evidence: Evidence
@@ -76,6 +79,7 @@ def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Sha
         gauge=gauge,
         population=rounds.undrawn(model),
         descent=sqp.begin(model, gauge, sqp.Start(x, 0, False, False, width), np.inf, 0),
+        node=relaxation.unrelaxed(model),
         polishing=jnp.bool(False),
         local_cost=jnp.int32(0),
         evidence=evidence.none_yet(model, x, width),
@@ -108,12 +112,14 @@ def with_solve(
         scale=scale,
         left=jnp.int32(_ASKED_FOR),
     )
-    return shared._replace(descent=descent, polishing=jnp.bool(polishing))
+    node = relaxation.unrelaxed(model)
+    return shared._replace(descent=descent, node=node, polishing=jnp.bool(polishing))
 
 
 def launched(settings: Settings, ledger: Ledger, shared: Shared) -> Shared:
     """The state with the solve that a turn has asked for, if any. So it is compiled only once."""
-    model, best, asked = ledger.model, ledger.best, shared.descent
+    best, asked = ledger.best, shared.descent
+    model = ledger.model if shared.node is None else relaxation.view(ledger.model, shared.node)
 
     def begin() -> sqp.Descent:
         start = sqp.Start(asked.point.x, asked.radius, asked.relaxed, asked.held, asked.scale)

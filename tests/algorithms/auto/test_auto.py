@@ -157,7 +157,6 @@ def test_a_knapsack_against_enumeration():
     )
     result = solve(problem, runs=3)
     assert_allclose(result.fun, -best)
-    assert not result.njev.any()
 
 
 def test_whole_variables_without_a_trend_are_searched_for_long_enough():
