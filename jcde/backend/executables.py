@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import contextvars
-import gc
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 
 from jcde.backend import cache, machine_code
+from jcde.backend.interpreter import no_collections, no_lost_interrupt
 
 Effort = Literal["least", "quick", "full"]
 Watcher = Callable[[str], contextlib.AbstractContextManager]
@@ -109,7 +109,7 @@ def executable(
             _kept.move_to_end(key)
             return found
 
-    with _waiting(purpose):
+    with _waiting(purpose), no_lost_interrupt():
         portable = isinstance(identity, str)
         path = cache.entry(repr(key)) if portable else None
         found = _load(path, purpose)
@@ -139,18 +139,6 @@ def forget() -> None:
         _kept.clear()
 
 
-@contextlib.contextmanager
-def _no_collections() -> Iterator[None]:
-    """Tracing makes so many objects that Python's collector would take a tenth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tuple[Any, Any]:
     """The function from leaves to leaves, and the shapes of its whole output."""
     trees: list[Any] = []
@@ -165,7 +153,7 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
         for shape, dtype, weak in types
     ]
-    with _no_collections():
+    with no_collections():
         lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
     outputs = [
         jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type)

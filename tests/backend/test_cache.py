@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -235,3 +236,14 @@ assert executable(lambda x: jnp.sin(0 * x), (ones,), purpose="", identity="sine"
     for cache_folder in (tmp_path / "first", folder, folder):
         environment["JCDE_CACHE"] = str(cache_folder)
         subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+@pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="signals")
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_ctrl_c_that_python_drops_while_tracing_is_raised_after_it(folder):
+    def drops_it(x):
+        weakref.finalize(set(), signal.raise_signal, signal.SIGINT)
+        return x
+
+    with pytest.raises(KeyboardInterrupt):
+        executables.executable(drops_it, (np.ones(1),), purpose="", identity="drops it")

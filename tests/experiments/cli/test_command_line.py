@@ -178,7 +178,7 @@ def test_the_second_solve_compiles_nothing(tmp_path):
 
 
 def test_ctrl_c_while_compiling_ends_cleanly():
-    arguments = "solve", "cec2006/g08", "--algorithm", "gde", "--max-evals", str(10**9)
+    arguments = "solve", "cec2006/g08", "--algorithm", "gde", "--max-evals", str(10**8)
     environment = os.environ | {"JAX_LOG_COMPILES": "1", "JCDE_CACHE": "off"}
     program = [sys.executable, "-m", "jcde.experiments", *arguments]
     with subprocess.Popen(program, env=environment, stderr=subprocess.PIPE, text=True) as process:
