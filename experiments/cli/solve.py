@@ -118,7 +118,8 @@ def _fields(result: jcde.Result) -> dict[str, Any]:
     fields = {name: getattr(result, name) for name in names}
     if fields.pop("coordinates") is not None and result.terms.names:
         fields["named_x"] = result.named_x
-    return _plain(fields | {"status_name": status_name, "message": result.message})
+    texts = {"status_name": status_name, "message": result.message}
+    return _plain(fields | texts | {"first_error": result.first_error})
 
 
 def _plain(value: Any) -> Any:
