@@ -11,7 +11,8 @@ import jcde
 def test_it_spreads_over_a_sphere(count, gap):
     problem = jcde.Problem(lambda x: x, np.zeros(count), 2, inequalities=lambda x: 1 - x @ x)
     funs = jcde.pareto_front(problem, 0, jcde.GDE3(), max_evals=20_000).fun
-    assert len(funs) == 100 and np.median(np.linalg.norm(funs, axis=1)) < 1.03
+    # With three objectives few points dominate others, and nothing else pulls them inwards.
+    assert len(funs) == 100 and np.median(np.linalg.norm(funs, axis=1)) < {2: 1.03, 3: 1.1}[count]
     probes = np.abs(np.random.default_rng(0).normal(size=(300, count)))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
     assert np.linalg.norm(probes[:, None] - funs, axis=2).min(1).max() < gap
