@@ -11,7 +11,7 @@ from rich.console import Console
 from typer import Argument, Option
 
 from jcde.experiments.campaigns.user_code import nearest
-from jcde.experiments.speed import cores, overhead, peers, round_trips, scaling, startup
+from jcde.experiments.speed import cores, overhead, peers, round_trips, scaling, startup, workers
 from jcde.experiments.speed.timing import Effort
 
 PARTS = {
@@ -19,6 +19,7 @@ PARTS = {
     "overhead": overhead.table,
     "startup": startup.table,
     "cores": cores.table,
+    "workers": workers.table,
     "scaling": scaling.table,
     "large": scaling.large_table,
     "round-trips": round_trips.table,

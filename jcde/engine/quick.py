@@ -78,6 +78,8 @@ class QuickRun(Runs):
         # Each begins to compile here, side by side with the others; the slowest comes first.
         self._strategy(_SOLVING[0])
         self._strategy(_CHECKING[0])
+        if self._auto.width > 1:
+            self._strategy("lanes")
         desk, _ = self._desk, self._finish
         start, arguments = self._start.wait(), to_bare((self.words, self._known, np.uint32(0)))
         return _Padded(*self._serve(desk, lambda task: start(task, *arguments)))

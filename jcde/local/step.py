@@ -1,5 +1,6 @@
 """The search along the direction of one SQP step."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jcde.local.plan import Step
 from jcde.local.slopes import stacked
 from jcde.points import Points, as_batch, choose, row
 
-_TRIALS = 14  # enough to shorten a step ten thousand times over, or to bend it often
+TRIALS = 14  # enough to shorten a step ten thousand times over, or to bend it often
 _SPARE_SEARCHES = 4  # with budget for so many more, a solve can still end inside its limits
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # the usual safeguards of backtracking
 _SUFFICIENT = 1e-4  # the share of the promised decrease that a step must deliver
@@ -26,6 +27,23 @@ class _Trial(NamedTuple):
     miss: Array  # the weighted error of the linear model, at the last trial of this length
     accepted: Array
     left: Array
+
+
+def doubts(
+    ledger: Ledger, values: Array, step: Step, merit: Merit, exact: bool, to_beat: Array
+) -> Callable[[Points], Array]:
+    """The test of whether a trial of this step is `doubtful`; see `Ledger.evaluate`."""
+    # A trial that aimed inside a limit may land on it. It would beat the safe points that follow
+    # by a rounding error, and be an answer that the user's own check finds infeasible.
+    can_do_better = (
+        exact & merit.has_room(values + step.change) & (ledger.remaining > _SPARE_SEARCHES * TRIALS)
+    )
+
+    def doubtful(batch: Points) -> Array:
+        on_a_limit = (batch.violation == 0) & ~merit.has_room(stacked(row(batch, 0)))
+        return on_a_limit & (can_do_better | (batch.fun > to_beat))
+
+    return doubtful
 
 
 def search_line(
@@ -47,18 +65,7 @@ def search_line(
     start = merit.of(values)
     promised = jnp.maximum(start - merit.of(values + step.change), 0)
     held = (point.x + step.move <= model.lower) | (point.x + step.move >= model.upper)
-
-    # A trial that aimed inside a limit may land on it. It would beat the safe points that follow
-    # by a rounding error, and be an answer that the user's own check finds infeasible.
-    can_do_better = (
-        exact
-        & merit.has_room(values + step.change)
-        & (ledger.remaining > _SPARE_SEARCHES * _TRIALS)
-    )
-
-    def doubtful(batch: Points) -> Array:
-        on_a_limit = (batch.violation == 0) & ~merit.has_room(stacked(row(batch, 0)))
-        return on_a_limit & (can_do_better | (batch.fun > to_beat))
+    doubtful = doubts(ledger, values, step, merit, exact, to_beat)
 
     def attempt(trial: _Trial) -> _Trial:
         ledger, _, length, bend, last_miss, _, left = trial
@@ -98,7 +105,7 @@ def search_line(
         jnp.zeros_like(step.y),
         np.inf * one,
         jnp.bool(False),
-        jnp.int32(_TRIALS),
+        jnp.int32(TRIALS),
     )
     last = lax.while_loop(lambda trial: trial.left > 0, attempt, first)
     taken, share = (

@@ -19,7 +19,7 @@ _BRANCHED_PATIENCE = 2  # the trees have been attempts too; after a firm verdict
 _SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin
 # So many solves must agree. Their work grows as the cube of the variables, so large problems get
 # fewer: a thousand over the variables.
-_QUORUM, _LEAST_QUORUM, _QUORUM_VARIABLES = 16, 3, 1000
+QUORUM, _LEAST_QUORUM, _QUORUM_VARIABLES = 16, 3, 1000
 _MEASURED_MARGIN = 10  # two solves of one optimum end within so many measured noises of each other
 _BUDGET_PARTS = 3  # at most one of them goes to being thorough about whole values
 
@@ -170,7 +170,7 @@ def weigh(
 def _suffices(ledger: Ledger, seen: Evidence, sample: Sample) -> Array:
     """Whether more search is unlikely to find a better point."""
     model = ledger.model
-    quorum = jnp.clip(_QUORUM_VARIABLES // model.size, _LEAST_QUORUM, _QUORUM)
+    quorum = jnp.clip(_QUORUM_VARIABLES // model.size, _LEAST_QUORUM, QUORUM)
     agreed = seen.unanimous & (ledger.record.stats["local_solves"] >= quorum)
     # Where f has shown one value only, rounds agree without having seen anything. With constraints
     # to meet that may be all that is asked; without, a flat stretch is no evidence at all.

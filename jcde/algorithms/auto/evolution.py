@@ -11,6 +11,7 @@ from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, to_beat
 from jcde.algorithms.auto.trials import take
 from jcde.backend.fusion import settle
+from jcde.backend.tracing import on_cpu
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local.scale import finite_box
@@ -36,9 +37,11 @@ def step(
 ) -> tuple[Ledger, Shared, None]:
     model, old = ledger.model, shared.population
     drawn, capacity = old.drawn, len(old.archive)
-    current = choose(drawn, old.round, rounds.next_round(ledger, settings.uses("restarts")))
+    current = choose(
+        drawn, old.round, rounds.next_round(ledger, settings.uses("restarts"), settings.width)
+    )
     size, progress = (
-        jnp.where(drawn, old.size, current.first_size),
+        jnp.where(drawn, old.size, rounds.in_batches(current.first_size, settings.width)),
         rounds.progress_of(ledger, current),
     )
     share = jnp.maximum(1 - progress / _EPSILON_END, 0) ** _EPSILON_POWER
@@ -69,7 +72,7 @@ def step(
         shared.evidence.relaxes & settings.uses("epsilon") & ~drawn & ~zooms & (median < np.inf)
     )
     current = current._replace(first_level=jnp.where(relaxes, median, current.first_level))
-    size = rounds.size_at(current, progress)
+    size = rounds.in_batches(rounds.size_at(current, progress), settings.width)
     population = Population(jnp.bool(True), current, members, size, archive, memory)
     return ledger, shared._replace(population=population), None
 
@@ -89,7 +92,10 @@ def _breed(
     parents, threshold = population.members, to_beat(settings, ledger, shared)
     lower, upper = finite_box(model)
     # Batches spare traced code the unused rows; a black box skips those, and gains from workers.
-    batch = len(parents.x) if model.black_box else rounds.BATCH
+    # An accelerator has room for them.
+    batch = settings.width if settings.width > 1 else rounds.BATCH
+    if model.black_box or not (on_cpu() or settings.batch_size):
+        batch = len(parents.x)
     if settings.updating == "sequential":
         batch = 1
 

@@ -12,7 +12,7 @@ from jax import Array
 from jcde.algorithms.auto import region
 from jcde.algorithms.auto.sample import SAMPLE_SIZE
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.strategy import Shared, with_solve
+from jcde.algorithms.auto.strategy import Shared, solves_begun, with_solve
 from jcde.ledger import Ledger
 from jcde.local.sqp import Start
 from jcde.operators.sampling import uniform
@@ -59,7 +59,7 @@ def step(
     reach = _SEPARATION**2 * jnp.asarray(model.size, model.dtype)
     near = jnp.square(offsets) @ jnp.ones_like(width) <= reach
     draws = uniform(key, (model.dim + 1,)).astype(model.dtype)
-    lot = jnp.where(ledger.record.stats["local_solves"] == 0, 0, draws[-1])
+    lot = jnp.where(solves_begun(ledger, shared) == 0, 0, draws[-1])
     x = jnp.where(least < SAMPLE_SIZE, sampled, region.anywhere(model, unit, best, lot, draws[:-1]))
     start = Start(x, _RADIUS, False, False, region.first_scale(model, unit, x, lot))
     own = own._replace(rank=jnp.where(near, SAMPLE_SIZE, own.rank))

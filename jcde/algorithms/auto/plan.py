@@ -16,6 +16,7 @@ from jcde.algorithms.auto import (
     evidence,
     evolution,
     exploring,
+    lanes,
     neighbours,
     noise,
     opening,
@@ -42,15 +43,21 @@ STRATEGIES: dict[str, Strategy] = {
     "polish": polish,  # a round of evolution ends with a solve from its best member
     "exploring": exploring,  # meanwhile more solves get their share of the evaluations
     "evolution": evolution,  # and all the rest is generations of DE
+    "lanes": lanes,  # solves that run side by side take some of the others' turns
 }
 
 # A run that never finds cause to stop gets so many evaluations for each of 10 to 40 variables.
 _EVALUATIONS_PER_VARIABLE, _FEWEST_VARIABLES, _MOST_VARIABLES = 50_000, 10, 40
 
 
-def _serves(name: str, model: Model) -> bool:
+def _serves(name: str, model: Model, settings: Settings) -> bool:
     """A strategy that a problem has no use for is left out of its state and its program."""
-    return {"branching": can_branch(model), "neighbours": model.has_whole}.get(name, True)
+    uses = {"branching": can_branch(model), "neighbours": model.has_whole}
+    return (uses | {"lanes": settings.width > 1}).get(name, True)
+
+
+def _places(names: Collection[str]) -> np.ndarray:
+    return np.array([list(STRATEGIES).index(name) for name in names], np.int32)
 
 
 class AutoState(NamedTuple):
@@ -72,6 +79,8 @@ class Auto(Settings):
         updating: Whether a child replaces its parent at once, or after its generation.
         jacobian: Exact derivatives where JAX has them, or finite differences always.
         without: One part to switch off, in order to measure what it contributes.
+        batch_size: How many points to evaluate at once, with local solves side by side: for a black
+            box with that many workers, or a wide device. By default solves run one at a time.
 
     Example:
         >>> import jcde
@@ -87,8 +96,8 @@ class Auto(Settings):
         return _EVALUATIONS_PER_VARIABLE * min(max(dim, _FEWEST_VARIABLES), _MOST_VARIABLES)
 
     def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, AutoState]:
-        ledger, shared, sampled = first_shared(key, ledger, seeds)
-        names = [name for name in STRATEGIES if _serves(name, ledger.model)]
+        ledger, shared, sampled = first_shared(self, key, ledger, seeds)
+        names = [name for name in STRATEGIES if _serves(name, ledger.model, self)]
         own = {name: STRATEGIES[name].init(ledger, sampled) for name in names}
         return ledger, self._with_next_turn(ledger, AutoState(shared, own, jnp.int32(0)))
 
@@ -101,10 +110,13 @@ class Auto(Settings):
             among = [name for name in among if name != "noise"]  # it is never due
         key = salted(key, state.shared.sample.salt)
         turns = [functools.partial(self._act, name, key) for name in among]
-        places = np.array([list(STRATEGIES).index(name) for name in among], np.int32)
-        ledger, state = lax.switch(first_index(state.turn == places), turns, ledger, state)
-        state = state._replace(shared=launched(self, ledger, state.shared))
-        return ledger, self._with_next_turn(ledger, state)
+        ledger, state = lax.switch(first_index(state.turn == _places(among)), turns, ledger, state)
+        shared = launched(self, ledger, state.shared)
+        if "lanes" in state.own and set(among) & set(lanes.FEEDERS):
+            admit = functools.partial(lanes.admit, self, ledger)
+            fed = (state.turn == _places(lanes.FEEDERS)).any()
+            shared = lax.cond(fed, admit, lambda same: same, shared)
+        return ledger, self._with_next_turn(ledger, state._replace(shared=shared))
 
     def multipliers(self, ledger: Ledger, state: AutoState) -> Array:
         """Those of the local solve that ended at the best point, or NaN if none did."""
@@ -122,5 +134,11 @@ class Auto(Settings):
         due = [
             name in state.own and strategy.is_due(self, ledger, state.shared, state.own[name])
             for name, strategy in STRATEGIES.items()
+            if name != "lanes"
         ]
-        return state._replace(turn=first_index(jnp.array(due, np.bool_)))
+        turn = first_index(jnp.array(due, np.bool_))
+        if "lanes" in state.own:
+            before = lanes.goes_before(self, ledger, state.shared)
+            taken = (turn == _places(before)) & jnp.array(list(before.values()))
+            turn = jnp.where(taken.any(), _places(["lanes"])[0], turn)
+        return state._replace(turn=turn)

@@ -20,6 +20,7 @@ _GROWTH = 3.0  # so that all the earlier rounds together cost half of the latest
 # The longest round, in evaluations for each of at least ten variables. A run that must stop by
 # itself needs several rounds to compare, so its rounds are shorter.
 _LONGEST, _LONGEST_OPEN_ENDED, _LONGEST_FOR = 50_000, 5000, 10
+_FEWEST_GENERATIONS = 100  # as in the shortest round, so that wide batches still converge
 _ROOM = 2.5  # with fewer of its lengths left, a round takes them all: the next would be too short
 _RESERVE = 0.04  # the share of what remains that the final round leaves for polishing
 _LAST_STRETCH = 0.95  # from here on no local solve interrupts a round
@@ -67,8 +68,9 @@ class Population(NamedTuple):
     memory: Array
 
 
-def undrawn(model: Model) -> Population:
-    blank = model.blank(BATCH * min(max(model.dim, _FEWEST_BATCHES), _MOST_BATCHES))
+def undrawn(model: Model, width: int) -> Population:
+    room = BATCH * min(max(model.dim, _FEWEST_BATCHES), _MOST_BATCHES)
+    blank = model.blank(_rounded_up(room, width))
     one = jnp.int32(1)
     return Population(
         drawn=jnp.bool(False),
@@ -80,7 +82,18 @@ def undrawn(model: Model) -> Population:
     )
 
 
-def next_round(ledger: Ledger, restarts: bool) -> Round:
+def _rounded_up(count: int, width: int) -> int:
+    return -(-count // width) * width
+
+
+def in_batches(size: Array, width: int) -> Array:
+    """The nearest number of members that fills whole batches of this width."""
+    if width == 1:
+        return size
+    return jnp.maximum((size + width // 2) // width * width, _rounded_up(_FEWEST_AT_LAST, width))
+
+
+def next_round(ledger: Ledger, restarts: bool, width: int) -> Round:
     """Each round is longer than the last, and the final one leaves a little for polishing."""
     model, remaining = ledger.model, ledger.remaining.astype(np.float32)
     variables = jnp.float32(model.size)
@@ -90,6 +103,8 @@ def next_round(ledger: Ledger, restarts: bool) -> Round:
         _FIRST_LENGTH * jnp.maximum(variables, _SHORTEST_FOR) * growth,
         longest * jnp.maximum(variables, _LONGEST_FOR),
     )
+    if width > 1:
+        wanted = jnp.maximum(wanted, _FEWEST_GENERATIONS * width)
     all_the_rest = (1 - _RESERVE) * remaining + 1
     length = jnp.where((remaining >= _ROOM * wanted) & restarts, wanted, all_the_rest)
     capacity = BATCH * jnp.clip(variables, _FEWEST_BATCHES, _MOST_BATCHES)

@@ -14,8 +14,8 @@ from jcde.algorithms.auto.rounds import Population
 from jcde.algorithms.auto.sample import Sample, draw_sample
 from jcde.algorithms.auto.settings import Settings
 from jcde.evaluation.model import Model
-from jcde.ledger import Ledger
-from jcde.local import sqp
+from jcde.ledger import Ledger, tally
+from jcde.local import abreast, sqp
 from jcde.local.scale import Gauge, length_of, noiseless
 from jcde.local.slopes import is_exact
 from jcde.points import Points
@@ -37,6 +37,7 @@ class Shared(NamedTuple):
         polishing: Whether that solve ends a round.
         local_cost: What all local solves have cost; see `cost`.
         evidence: What the finished solves say.
+        lanes: The solves that run side by side, if there is a `batch_size`.
     """
 
     sample: Sample
@@ -47,6 +48,7 @@ class Shared(NamedTuple):
     polishing: Array
     local_cost: Array
     evidence: Evidence
+    lanes: abreast.Lane | None = None
 
 
 class Strategy(Protocol):
@@ -68,7 +70,9 @@ class Strategy(Protocol):
         """One turn."""
 
 
-def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Shared, Points]:
+def first_shared(
+    settings: Settings, key: Array, ledger: Ledger, seeds: Points
+) -> tuple[Ledger, Shared, Points]:
     """The state once the sample is drawn, and the sample's points."""
     model = ledger.model
     ledger, sampled, sample, unit = draw_sample(key, ledger, seeds)
@@ -77,19 +81,28 @@ def first_shared(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Sha
     shared = Shared(
         sample=sample,
         gauge=gauge,
-        population=rounds.undrawn(model),
+        population=rounds.undrawn(model, settings.width),
         descent=sqp.begin(model, gauge, sqp.Start(x, 0, False, False, width), np.inf, 0),
         node=relaxation.unrelaxed(model),
         polishing=jnp.bool(False),
         local_cost=jnp.int32(0),
         evidence=evidence.none_yet(model, x, width),
     )
+    if settings.width > 1:
+        lane = abreast.lane_for(model, settings.jacobian, shared.descent)
+        shared = shared._replace(lanes=abreast.repeated(lane, settings.width))
     return ledger.count(local_solves=0, rounds=0), shared, sampled
 
 
 def cost(ledger: Ledger) -> Array:
     """The evaluations so far, with every derivative counted as finite differences."""
     return ledger.tried + ledger.record.waived
+
+
+def solves_begun(ledger: Ledger, shared: Shared) -> Array:
+    """Those that have ended, and those in lanes."""
+    ended = ledger.record.stats["local_solves"]
+    return ended if shared.lanes is None else ended + tally(shared.lanes.is_busy)
 
 
 def most_iterations(model: Model) -> Any:

@@ -29,3 +29,11 @@ def test_the_quick_version_solves_its_large_problem(command):
 def test_an_unknown_part_is_refused_before_anything_is_timed(command):
     ran = command("speed", "large", "peer")
     assert ran.status == 2 and "peers" in ran.err and not ran.out
+
+
+@pytest.mark.exhaustive
+def test_the_workers_solve_the_same_problem(command):
+    ran = command("speed", "workers", "--quick")
+    for setup in ("batch_size=None, workers=1", "batch_size=16, workers=16"):
+        fun, *_ = ran.cells(f"smooth, 2 variables, {setup}")
+        assert float(fun) == pytest.approx(2 / 3, abs=1e-5)
