@@ -17,13 +17,14 @@ from jcde.modelling.problem import Problem
 
 _LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = bool | int | float | complex | str | bytes | None
-_LATER_FIELDS = "catch timeout logs options maximize choices categories labels".split()
+_LATER_FIELDS = "batch_size catch timeout logs options maximize choices categories labels".split()
 
 
 def describe(algorithm: Any) -> dict[str, str]:
     """The algorithm's class, and every setting as text that is the same in any process."""
     fields = dataclasses.fields(algorithm) if dataclasses.is_dataclass(algorithm) else ()
-    settings = {field.name: _text(getattr(algorithm, field.name)) for field in fields}
+    values = {field.name: getattr(algorithm, field.name) for field in fields}
+    settings = {name: _text(value) for name, value in _as_released(values).items()}
     return {"class": type(algorithm).__name__} | settings
 
 
