@@ -153,8 +153,9 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
         for shape, dtype, weak in types
     ]
+    # With unused arguments left out, equal texts could be programs that read different ones.
     with no_collections():
-        lowered = jax.jit(jcde_program, keep_unused=bare).lower(*inputs)
+        lowered = jax.jit(jcde_program, keep_unused=True).lower(*inputs)
     outputs = [
         jax.ShapeDtypeStruct(out.shape, out.dtype, weak_type=out.weak_type)
         for out in lowered.out_info

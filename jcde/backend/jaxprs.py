@@ -87,7 +87,8 @@ class _Reader:
         if _is_numbers(value):
             return value.dtype, value.shape, hashlib.sha256(np.asarray(value).tobytes()).digest()
         is_jax_s = type(value).__module__.startswith(("jax.", "jaxlib."))
-        if is_jax_s and not callable(value) and " at 0x" not in (text := repr(value)):
+        is_data = not callable(value) or isinstance(value, jax.sharding.Mesh)  # it is a decorator
+        if is_jax_s and is_data and " at 0x" not in (text := repr(value)):
             return text
         self.foreign.append(self._object(value))
         return "foreign"

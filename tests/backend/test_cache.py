@@ -25,6 +25,12 @@ def folder(tmp_path, monkeypatch):
     return tmp_path / "cache"
 
 
+def finish_storing():
+    for thread in threading.enumerate():
+        if thread.name == "jcde compiler":
+            thread.join()
+
+
 def traces_in_a_new_process():
     """How often a small program is traced, after the memory of it is gone."""
     traces = []
@@ -37,9 +43,7 @@ def traces_in_a_new_process():
         patch.setattr(executables, "_kept", type(executables._kept)())
         program = executables.executable(double, (np.ones(3),), purpose="", identity="double")
     assert program(np.arange(3.0))["twice"].tolist() == [0, 2, 4]
-    for thread in threading.enumerate():
-        if thread.name == "jcde compiler":
-            thread.join()
+    finish_storing()
     return len(traces)
 
 
@@ -247,3 +251,19 @@ def test_a_ctrl_c_that_python_drops_while_tracing_is_raised_after_it(folder):
 
     with pytest.raises(KeyboardInterrupt):
         executables.executable(drops_it, (np.ones(1),), purpose="", identity="drops it")
+
+
+def test_programs_that_differ_only_in_which_argument_they_read(folder):
+    pair = np.ones(1), np.zeros(1)
+    for function, expected in [(lambda a, b: -a, -1), (lambda a, b: -b, 0)]:
+        program = executables.executable(function, pair, purpose="", identity=function)
+        assert program(*pair) == expected
+        finish_storing()
+
+
+def test_an_ordinary_model_is_known_in_any_process_and_one_with_a_callback_is_not():
+    def identity(objective):
+        return jcde.Solver(Problem(objective, [0, 0], 1)).model.identity
+
+    assert isinstance(identity(lambda x: jax.nn.relu(jnp.where(x > 0, x, jnp.sort(x))).sum()), str)
+    assert not isinstance(identity(lambda x: jax.pure_callback(np.sum, x[0], x)), str)
