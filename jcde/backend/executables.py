@@ -36,21 +36,25 @@ _KEPT = 128  # in memory; many more would use up the process's memory maps
 
 _kept: collections.OrderedDict[Hashable, "Executable"] = collections.OrderedDict()
 _keeping = threading.Lock()
-_watcher: contextvars.ContextVar[Watcher] = contextvars.ContextVar("watcher")
+_watchers = contextvars.ContextVar[tuple[Watcher, ...]]("watchers", default=())
 
 
 @contextlib.contextmanager
 def watched_by(watcher: Watcher) -> Iterator[None]:
     """Within this, every wait for a program happens inside `watcher(its purpose)`."""
-    token = _watcher.set(watcher)
+    token = _watchers.set((*_watchers.get(), watcher))
     try:
         yield
     finally:
-        _watcher.reset(token)
+        _watchers.reset(token)
 
 
-def _waiting(purpose: str) -> contextlib.AbstractContextManager:
-    return _watcher.get(contextlib.nullcontext)(purpose)
+@contextlib.contextmanager
+def _waiting(purpose: str) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for watcher in _watchers.get():
+            stack.enter_context(watcher(purpose))
+        yield
 
 
 class Executable:
