@@ -2,7 +2,7 @@
 
 Lengths are shares of each variable's scale and tolerances are rounding errors, so no unit matters.
 The scale is the box's width, or where that says nothing the variable's size; see `Gauge`. Whole
-variables keep the values that they start with.
+variables keep the values that they start with, unless the model is a relaxation.
 """
 
 from typing import Any, NamedTuple

@@ -38,6 +38,7 @@ class Real:
 class Integer:
     """A whole number, or an array of them. The functions get whole values, as floats.
 
+    Auto also tries fractions in a traced model that cannot tell, but never answers with one.
     The attributes are those of `Real`.
     """
 

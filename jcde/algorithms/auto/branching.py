@@ -25,6 +25,7 @@ from jcde.points import Points
 _BUDGET_PARTS = 2  # a series takes at most one of them, of what remains
 _RADIUS = 1.0  # a relaxation often ends at a corner of its box
 _ROUNDED_RADIUS = 0.01  # while rounding a node moves its optimum very little
+_LOTS = 5  # the random numbers of a new tree, besides two for each variable
 _CYCLE = 4  # one tree of so many is full
 _FULL_NODES, _NEAR_NODES = 8, 2  # for each variable that is relaxed: several dives, or a few
 _LEAST_DEPTH = 8  # fewer variables count as so many, since a wide one is split again and again
@@ -46,7 +47,7 @@ class Series(NamedTuple):
     Attributes:
         trees: How many have begun.
         doubt: How much of the patience is used up.
-        gained_at: The generation of the last gain.
+        gained_at: The generation of the last gain, or in which the first tree ended.
         root: The least bound at the root of a full tree.
         varied: Whether those bounds differ, which shows that the problem is not convex.
         closed: Whether a full tree has closed.
@@ -110,10 +111,12 @@ def step(
 ) -> tuple[Ledger, Shared, Branching]:
     """Take in the solve that has ended, and begin the next."""
     model = ledger.model
-    draws = uniform(key, (4, model.dim + 1)).astype(model.dtype)
+    weights, draws = jnp.split(
+        uniform(key, (3 * model.dim + _LOTS,)).astype(model.dtype), [model.dim]
+    )
     ledger, own, goes_on = lax.cond(
         own.active,
-        lambda: (ledger, *_take_in(ledger, shared, own, 1 + draws[0, 1:])),
+        lambda: (ledger, *_take_in(ledger, shared, own, 1 + weights)),
         lambda: (*_begin(ledger, own), jnp.bool(False)),
     )
     series = own.series
@@ -121,7 +124,7 @@ def step(
     is_idle = ledger.generation - series.gained_at >= most
     exhausted = (~goes_on & (series.doubt >= _PATIENCE)) | is_idle
     active = ~exhausted & own.fractional.any() & (ledger.nfev < series.last_nfev)
-    own = lax.cond(goes_on, lambda: own, lambda: _with_new_tree(ledger, shared, own, draws[1:]))
+    own = lax.cond(goes_on, lambda: own, lambda: _with_new_tree(ledger, shared, own, draws))
 
     branch, rounds_it = own.tree.current, own.tree.rounds_it
     node = Node(own.fractional & ~rounds_it, branch.lower, branch.upper)
@@ -173,7 +176,9 @@ def _take_in(
     doubt = series.doubt + jnp.where(closed & ~varied, _PROOF, (~goes_on).astype(np.int32))
     series = series._replace(
         doubt=jnp.where(gains, 0, doubt),
-        gained_at=jnp.where(gains, ledger.generation, series.gained_at),
+        gained_at=jnp.where(
+            gains | (~goes_on & (series.trees == 1)), ledger.generation, series.gained_at
+        ),
         root=root,
         varied=varied,
         closed=series.closed | closed,
@@ -183,17 +188,32 @@ def _take_in(
 
 def _with_new_tree(ledger: Ledger, shared: Shared, own: Branching, draws: Array) -> Branching:
     model, series, best = ledger.model, own.series, ledger.model.rounded(ledger.best.x)
-    (size, kind, lot), coins, spots, lean = draws[:, 0], draws[0, 1:], draws[1, 1:], draws[2, 1]
+    (size, kind, lot, lean, push), (coins, spots) = draws[:_LOTS], draws[_LOTS:].reshape(2, -1)
     is_full = (series.trees % _CYCLE == 0) | (series.closed & ~series.varied) | (own.fun == np.inf)
     lower, upper = model.lower + 0.5, model.upper - 0.5
     # Where one of a group must be chosen, any other must be free to replace the one that is let go.
     keeps = ~is_full & ((kind < EVEN_ODDS) | (best > lower))
     keeps &= coins < _LEAST_KEPT + (_MOST_KEPT - _LEAST_KEPT) * size
+    # Until a tree closes, every other one is a swap: it lets go of one raised value, each in turn.
+    raised = own.fractional & (best > lower)
+    its_turn = jnp.cumsum(raised, dtype=np.int32) - 1 == series.trees // 2 % jnp.maximum(
+        tally(raised), 1
+    )
+    swaps = ~is_full & (series.trees % 2 == 1) & ~series.closed
+    keeps = jnp.where(swaps, raised & ~its_turn, keeps)
     anywhere = region.anywhere(model, shared.gauge.unit, best, lot / 2, spots)
     x = jnp.where(~is_full & ~own.fractional, best, anywhere)
     depth = jnp.maximum(tally(own.fractional), _LEAST_DEPTH)
-    nodes = depth * jnp.where(is_full, _FULL_NODES, _NEAR_NODES).astype(np.int32)
-    bounds = jnp.where(keeps, best, lower), jnp.where(keeps, best, upper)
+    is_long = is_full & ((series.trees == 0) | series.closed | (own.fun == np.inf))
+    nodes = depth * jnp.where(is_long, _FULL_NODES, _NEAR_NODES).astype(np.int32)
+    # A relaxation that is not convex may always return to the best point, unless it must leave.
+    last = coins == jnp.where(own.fractional & (lower < upper), coins, -1).max()
+    leaves = last & ~is_full & ~swaps & series.varied & (push < EVEN_ODDS)
+    rises = (best == lower) | ((best < upper) & (spots < EVEN_ODDS))
+    bounds = (
+        jnp.where(leaves, jnp.where(rises, best + 1, lower), jnp.where(keeps, best, lower)),
+        jnp.where(leaves, jnp.where(rises, upper, best - 1), jnp.where(keeps, best, upper)),
+    )
     # Rounding up decides more than rounding down: it picks one of a group, or opens a unit.
     planted = tree.planted(own.tree, *bounds, x, nodes, lean / 2)
     series = series._replace(trees=series.trees + 1)

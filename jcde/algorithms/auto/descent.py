@@ -1,5 +1,6 @@
 """Descent: one iteration of the local solve under way, and the verdict when it ends."""
 
+import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.auto import evidence, relaxation
@@ -28,10 +29,15 @@ def step(
 
     if shared.node is None:
         ledger, descent = iterate(ledger)
-        ended = descent.left == 0
+        ended, spent = descent.left == 0, cost(ledger) - before
     else:
         ledger, descent = relaxation.within(shared.node, ledger, iterate)
-        ended = (descent.left == 0) & ~shared.node.fractional.any()
+        relaxed = shared.node.fractional.any()
+        # Counted in full, the trees would use up the half that `exploring` gets of a later round.
+        ended, spent = (
+            (descent.left == 0) & ~relaxed,
+            (cost(ledger) - before) >> relaxed.astype(np.int32),
+        )
     ends_round = ended & shared.polishing
     ledger = ledger.count(local_solves=ended, rounds=ends_round)
     seen = lax.cond(
@@ -44,7 +50,7 @@ def step(
     shared = shared._replace(
         population=shared.population._replace(drawn=shared.population.drawn & ~ends_round),
         descent=descent,
-        local_cost=shared.local_cost + (cost(ledger) - before),
+        local_cost=shared.local_cost + spent,
         evidence=seen,
     )
     return ledger, shared, None
