@@ -13,6 +13,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jcde.backend.keys import key_words, run_seed
+from jcde.backend.meshes import is_placed
 from jcde.backend.tracing import in_transformation
 from jcde.engine import programs
 from jcde.engine.checkpoint import Checkpoint, writable
@@ -61,8 +62,9 @@ class Runs:
         self.words, self.known = key_words(key), known
         self.traced = in_transformation((search.task, search.model, self.words, self.known))
         self.mesh = None
-        # Inside the user's transformation, placing the work is the user's business.
-        if (count or 1) > 1 and jax.device_count() > 1 and not (self.traced or search.host):
+        # Inside a transformation, or once begun by the user, placing the work is the user's.
+        spreads = (count or 1) > 1 and jax.device_count() > 1 and not (self.traced or search.host)
+        if spreads and not is_placed((search.task, self.words, known)):
             self.mesh = Mesh(np.array(jax.devices()), ("runs",))
         self._check_memory()
 

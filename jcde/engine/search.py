@@ -12,6 +12,7 @@ from jcde.algorithms.protocol import Algorithm
 from jcde.backend.callbacks import Desk, serve
 from jcde.backend.executables import Executable, executable
 from jcde.backend.machine_code import from_bare, to_bare
+from jcde.backend.meshes import beside, on_each_device
 from jcde.backend.tracing import in_transformation, on_cpu, on_the_same_device
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
@@ -24,7 +25,7 @@ _PLAIN = bool | int | float | str | None
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def jitted(program: Callable, algorithm: Algorithm, *arguments: Any) -> Any:
-    return program(algorithm, *arguments)
+    return on_each_device(functools.partial(program, algorithm))(*arguments)
 
 
 @dataclasses.dataclass(eq=False)
@@ -58,7 +59,8 @@ class Search:
             leaf for leaf in jax.tree.leaves((self.task, arguments)) if isinstance(leaf, jax.Array)
         ]
         placed = (
-            jax.default_device.value not in (None, first, "cpu")
+            first.platform != "cpu"
+            or jax.default_device.value not in (None, first, "cpu")
             or not jax.sharding.get_abstract_mesh().empty
         )
         return not placed and all(array.devices() == {first} for array in arrays)
@@ -70,9 +72,10 @@ class Search:
         run: Callable = functools.partial(jitted, program, self.algorithm)
         here = self.runs_here(*arguments) and getattr(program, "mesh", None) is None
         if self.host is None:
-            return (self.compiled(program, arguments).wait() if here else run)(
-                self.task, *arguments
-            )
+            if here:
+                return self.compiled(program, arguments).wait()(self.task, *arguments)
+            with beside((self.task, arguments)):
+                return run(self.task, *arguments)
         task, place = _with_ticket(self.task, np.int32(0)), to_bare if here else jax.device_put
         run = self.compiled(program, arguments).wait() if here else on_the_same_device(run)
         task, arguments = place((task, arguments))

@@ -1,0 +1,94 @@
+"""A search among a user's own devices and meshes. No run needs anything of another device."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jax.sharding import PartitionSpec
+
+from jcde.backend.tracing import PyTree, is_traced
+
+
+def _committed_devices(tree: PyTree) -> set:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return {
+        device
+        for array in arrays
+        if not is_traced(array) and array.committed
+        for device in array.devices()
+    }
+
+
+def is_placed(tree: PyTree) -> bool:
+    """Whether the user has said where to compute: by a mesh, a default device or these arrays."""
+    chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
+    return chosen or bool(_committed_devices(tree))
+
+
+def beside(tree: PyTree) -> contextlib.AbstractContextManager:
+    """Within this, the default device is the one that these arrays are committed to, if any."""
+    devices = _committed_devices(tree)
+    return jax.default_device(*devices) if len(devices) == 1 else contextlib.nullcontext()
+
+
+def on_each_device(function: Callable) -> Callable:
+    """The same function of array pytrees, but JAX's types for meshes do not reach into it."""
+
+    def call(*arguments: Any) -> Any:
+        types = list(map(jax.typeof, jax.tree.leaves(arguments)))
+        varying = frozenset().union(*(aval.mat.varying for aval in types))
+        if varying:
+            return _unchecked(function, varying, arguments)
+        mesh = next((a.sharding.mesh for a in types if a.sharding.mesh.explicit_axes), None)
+        if mesh is None:
+            return function(*arguments)
+        is_set = not jax.sharding.get_abstract_mesh().empty
+        with jax.sharding.use_abstract_mesh(mesh):
+            return _over_shards(function, may_split=not is_set)(*arguments)
+
+    return call
+
+
+def _unchecked(function: Callable, varying: frozenset, arguments: tuple) -> Any:
+    """Under `shard_map`, each loop's carry would have to vary over the devices from its start."""
+
+    def plain(*arguments: Any) -> Any:
+        # Without the check, the result of any operation no longer says that it varies.
+        return function(*jax.tree.map(lambda leaf: lax.select(True, leaf, leaf), arguments))
+
+    whole = PartitionSpec()
+    outputs = jax.shard_map(
+        plain, in_specs=whole, out_specs=whole, axis_names=varying, check_vma=False
+    )(*arguments)
+    return jax.tree.map(
+        lambda leaf: lax.pcast(leaf, tuple(varying - jax.typeof(leaf).mat.varying), to="varying"),
+        outputs,
+    )
+
+
+def _over_shards(function: Callable, may_split: bool) -> Callable:
+    """For `vmap` along a sharded axis, over which JAX refuses to loop.
+
+    Each device takes its own part of the batch. But a model that was traced under `jax.set_mesh`
+    is bound to that mesh and cannot enter `shard_map`, so then each device takes the whole batch.
+    """
+    single = custom_vmap(function)
+
+    @single.def_vmap
+    def batch(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(batched), strict=True)
+        axis = next(jax.typeof(leaf).sharding.spec[0] for leaf, own in pairs if own)
+        split, whole = PartitionSpec(axis), PartitionSpec()
+        mapped = jax.vmap(function, jax.tree.map(lambda own: 0 if own else None, tuple(batched)))
+        if axis is not None and may_split:
+            specs = jax.tree.map(lambda own: split if own else whole, tuple(batched))
+            mapped = jax.shard_map(mapped, in_specs=specs, out_specs=split, check_vma=False)
+            outputs = mapped(*jax.sharding.reshard(arguments, specs))
+        else:
+            outputs = jax.sharding.reshard(mapped(*jax.sharding.reshard(arguments, whole)), split)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return single
