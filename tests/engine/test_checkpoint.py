@@ -190,3 +190,32 @@ def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tm
     assert_array_equal(state.search.shared.population.archive, stored[".search.population.archive"])
     result = solve(simplex(), 3, max_evals=4000, checkpoint=path)
     assert result.nfev == 4000 and abs(result.fun - 1 / 3) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("Auto", {}),
+        ("Auto-black-box", {"black_box": True}),
+        pytest.param("Auto-whole", {"integer": [True, False, False]}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_samples_of_format_2_resume(name, options, tmp_path):
+    """Made as those of format 1 were."""
+    path = shutil.copy(SAMPLES.with_name("checkpoints-2") / f"{name}.npz", tmp_path)
+    state = jcde.Solver(simplex(**options), max_evals=4000).load(path)
+    assert state.record.generation == 3
+    assert_array_equal(state.record.history.fun, np.load(path)[".record.history.fun"])
+    result = solve(simplex(**options), 3, max_evals=4000, checkpoint=path)
+    assert result.nfev == 4000 and abs(result.fun - (0.5 if "whole" in name else 1 / 3)) < 1e-5
+
+
+def test_the_sample_of_a_saved_ask_tell_goes_on():
+    search = jcde.AskTell.load(SAMPLES.with_name("checkpoints-2") / "AskTell.npz")
+    told = 0
+    while not search.done:
+        points = search.ask()
+        told += len(points)
+        search.tell([(x["a"] - 0.2) ** 2 + len(x["metal"]) for x in points])
+    assert told < search.result().nfev == 200
+    assert search.result().x == {"a": pytest.approx(0.2, abs=1e-5), "metal": "tin"}
