@@ -1,11 +1,13 @@
-"""Evolution: one generation of ε-constrained DE. The first of a round draws its members."""
+"""Evolution: one generation of ε-constrained DE, or of a sweep. The first draws the members."""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.auto import rounds, trials
+from jcde.algorithms.auto import rounds, sweeps, trials
 from jcde.algorithms.auto.rounds import Members, Population
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, to_beat
@@ -19,9 +21,21 @@ from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform
 from jcde.points import Points, choose, row
 
+# ε starts at so many times the median violation of the new members. Nearly all of them then follow
+# f at first, past the gaps between feasible regions.
+_EPSILON_START = 2
 _EPSILON_END = 0.6  # the share of a round after which ε is 0, which leaves time to converge
 _EPSILON_POWER = 5  # as in Takahama and Sakai's εDE
 _BUDGET_PARTS = 20  # less than one of them is too little for a fresh round, which zooms instead
+
+
+class _Generation(NamedTuple):
+    """How this one is bred. If it `zooms`, new members are drawn close to the best point."""
+
+    size: Array
+    progress: Array
+    level: Array
+    zooms: Array
 
 
 def init(ledger: Ledger, sampled: Points) -> None:
@@ -37,20 +51,23 @@ def step(
 ) -> tuple[Ledger, Shared, None]:
     model, old = ledger.model, shared.population
     drawn, capacity = old.drawn, len(old.archive)
-    current = choose(
-        drawn, old.round, rounds.next_round(ledger, settings.uses("restarts"), settings.width)
-    )
+    planned = rounds.next_round(ledger, settings.uses("restarts"), settings.width)
+    if settings.uses("sweeps") and not model.has_whole:  # whole variables have their own moves
+        planned = sweeps.if_due(ledger, shared, planned)
+    current = choose(drawn, old.round, planned)
     size, progress = (
         jnp.where(drawn, old.size, rounds.in_batches(current.first_size, settings.width)),
         rounds.progress_of(ledger, current),
     )
     share = jnp.maximum(1 - progress / _EPSILON_END, 0) ** _EPSILON_POWER
+    share = jnp.where(current.sweeps, sweeps.level_share(progress), share)
     level = current.first_level * share.astype(model.dtype)
     zooms = (ledger.remaining < ledger.budget // _BUDGET_PARTS) & model.continuous.any()
-    current, size, progress, level, zooms = settle((current, size, progress, level, zooms))
+    current, generation = settle((current, _Generation(size, progress, level, zooms)))
+    size, progress, level, zooms = generation
     draws = uniform(key, (5, capacity))
     scale, rate = settle(trials.controls(draws, old.memory))
-    ledger, children = _breed(settings, key, ledger, shared, size, level, (scale, rate), zooms)
+    ledger, children = _breed(settings, key, ledger, shared, generation, (scale, rate))
 
     alive = np.arange(capacity, dtype=np.int32) < size
     wins, better = _compare(children, old.members, level)
@@ -66,12 +83,11 @@ def step(
     relaxed = jnp.where(alive, jnp.maximum(members.violation, level), np.inf)
     ranking = order(relaxed, jnp.where(alive, members.fun, np.inf))
     members = jax.tree.map(lambda leaf: take(leaf, ranking), members)
-    # ε starts at the median violation of the new members.
-    median = row(members.violation, tally(relaxed < np.inf) >> 1)
+    first = _EPSILON_START * row(members.violation, tally(relaxed < np.inf) >> 1)
     relaxes = (
-        shared.evidence.relaxes & settings.uses("epsilon") & ~drawn & ~zooms & (median < np.inf)
+        shared.evidence.relaxes & settings.uses("epsilon") & ~drawn & ~zooms & (first < np.inf)
     )
-    current = current._replace(first_level=jnp.where(relaxes, median, current.first_level))
+    current = current._replace(first_level=jnp.where(relaxes, first, current.first_level))
     size = rounds.in_batches(rounds.size_at(current, progress), settings.width)
     population = Population(jnp.bool(True), current, members, size, archive, memory)
     return ledger, shared._replace(population=population), None
@@ -82,15 +98,15 @@ def _breed(
     key: Array,
     ledger: Ledger,
     shared: Shared,
-    size: Array,
-    level: Array,
+    generation: _Generation,
     controls: tuple[Array, Array],
-    zooms: Array,
 ) -> tuple[Ledger, Members]:
     """An evaluated child for each of the first `size` members."""
     model, population = ledger.model, shared.population
     parents, threshold = population.members, to_beat(settings, ledger, shared)
-    lower, upper = finite_box(model)
+    size, progress, level, zooms = generation
+    (lower, upper), unit, width = finite_box(model), shared.gauge.unit, shared.evidence.width
+    kind = jnp.where(population.drawn, 1 + population.round.sweeps.astype(np.int32), 0)
     # Batches spare traced code the unused rows; a black box skips those, and gains from workers.
     # An accelerator has room for them.
     batch = settings.width if settings.width > 1 else rounds.BATCH
@@ -107,11 +123,12 @@ def _breed(
             view = population._replace(members=choose(wins, children, parents))
         lots = settle(uniform(jax.random.fold_in(key, start), (batch, trials.LOTS + model.dim)))
         scale, rate = controls
-        x = lax.cond(
-            population.drawn,
+        kinds = (
+            lambda: trials.newcomers(model, unit, width, ledger.best.x, lots, zooms),
             lambda: trials.children_of(model, view, own, take(scale, own), take(rate, own), lots),
-            lambda: trials.newcomers(ledger, shared.gauge.unit, shared.evidence.width, lots, zooms),
+            lambda: sweeps.moves_of(model, unit, view.members.x[0], progress, lots),
         )
+        x = lax.switch(kind, kinds)
         x = jnp.fmin(jnp.fmax(x, lower[None]), upper[None])
         ledger, points = ledger.evaluate(x, own < size, doubtful=lambda new: new.fun > threshold)
         children = jax.tree.map(

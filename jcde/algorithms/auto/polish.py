@@ -23,5 +23,9 @@ def is_due(settings: Settings, ledger: Ledger, shared: Shared, own: None) -> Arr
 def step(
     settings: Settings, key: Array, ledger: Ledger, shared: Shared, own: None
 ) -> tuple[Ledger, Shared, None]:
-    start = Start(shared.population.members.x[0], _RADIUS, False, False)
-    return ledger, with_solve(settings, ledger, shared, start, polishing=True), None
+    population = shared.population
+    start = Start(population.members.x[0], _RADIUS, False, False)
+    # A sweep misses too much for its agreement to be evidence, so it ends without being counted.
+    counts = ~population.round.sweeps
+    shared = shared._replace(population=population._replace(drawn=counts))
+    return ledger, with_solve(settings, ledger, shared, start, polishing=counts), None

@@ -16,7 +16,7 @@ _FEWEST_BATCHES, _MOST_BATCHES = 6, 16  # room for members: a batch a variable, 
 
 _FIRST_LENGTH = 300  # evaluations a variable, so that an easy problem is soon done
 _SHORTEST_FOR = 4  # fewer variables are not much easier, so they get the rounds of this many
-_GROWTH = 3.0  # so that all the earlier rounds together cost half of the latest
+GROWTH = 3  # so that all the earlier rounds together cost half of the latest
 # The longest round, in evaluations for each of at least ten variables. A run that must stop by
 # itself needs several rounds to compare, so its rounds are shorter.
 _LONGEST, _LONGEST_OPEN_ENDED, _LONGEST_FOR = 50_000, 5000, 10
@@ -42,12 +42,21 @@ class Members(NamedTuple):
 
 
 class Round(NamedTuple):
-    """What is fixed when a population is drawn: `start` and `length` count evaluations."""
+    """What is fixed when a population is drawn.
+
+    Attributes:
+        start: In evaluations, like `length`.
+        first_level: Of ε.
+        rival: The least feasible f known at the start.
+        sweeps: Whether it is a sweep, and not DE.
+    """
 
     start: Array
     length: Array
     first_size: Array
     first_level: Array
+    rival: Array
+    sweeps: Array
 
 
 class Population(NamedTuple):
@@ -71,10 +80,10 @@ class Population(NamedTuple):
 def undrawn(model: Model, width: int) -> Population:
     room = BATCH * min(max(model.dim, _FEWEST_BATCHES), _MOST_BATCHES)
     blank = model.blank(_rounded_up(room, width))
-    one = jnp.int32(1)
+    one, zero = jnp.int32(1), jnp.zeros((), model.dtype)
     return Population(
         drawn=jnp.bool(False),
-        round=Round(one, one, one, jnp.zeros((), model.dtype)),
+        round=Round(one, one, one, zero, zero, jnp.bool(False)),
         members=Members(blank.x, blank.fun, blank.violation),
         size=one,
         archive=blank.x,
@@ -97,7 +106,7 @@ def next_round(ledger: Ledger, restarts: bool, width: int) -> Round:
     """Each round is longer than the last, and the final one leaves a little for polishing."""
     model, remaining = ledger.model, ledger.remaining.astype(np.float32)
     variables = jnp.float32(model.size)
-    growth = _GROWTH ** ledger.record.stats["rounds"].astype(np.float32)
+    growth = GROWTH ** ledger.record.stats["rounds"].astype(np.float32)
     longest = jnp.where(ledger.task.open_ended, _LONGEST_OPEN_ENDED, _LONGEST).astype(np.float32)
     wanted = jnp.minimum(
         _FIRST_LENGTH * jnp.maximum(variables, _SHORTEST_FOR) * growth,
@@ -109,7 +118,9 @@ def next_round(ledger: Ledger, restarts: bool, width: int) -> Round:
     length = jnp.where((remaining >= _ROOM * wanted) & restarts, wanted, all_the_rest)
     capacity = BATCH * jnp.clip(variables, _FEWEST_BATCHES, _MOST_BATCHES)
     size = jnp.clip(_SIZE_PER_ROOT * jnp.sqrt(length), _FEWEST_AT_FIRST, capacity).astype(np.int32)
-    return Round(ledger.tried, length.astype(np.int32), size, jnp.zeros((), model.dtype))
+    rival = jnp.where(ledger.best.violation == 0, ledger.best.fun, np.inf)
+    level = jnp.zeros_like(rival)
+    return Round(ledger.tried, length.astype(np.int32), size, level, rival, jnp.bool(False))
 
 
 def progress_of(ledger: Ledger, current: Round) -> Array:
@@ -119,7 +130,7 @@ def progress_of(ledger: Ledger, current: Round) -> Array:
 
 def size_at(current: Round, progress: Array) -> Array:
     shrunk = current.first_size.astype(np.float32) * (1 - _SHRINKAGE * progress)
-    return jnp.maximum(shrunk, _FEWEST_AT_LAST).astype(np.int32)
+    return jnp.where(current.sweeps, BATCH, jnp.maximum(shrunk, _FEWEST_AT_LAST).astype(np.int32))
 
 
 def has_time(ledger: Ledger, population: Population) -> Array:

@@ -9,7 +9,15 @@ from jcde.operators.drivers import Updating
 from jcde.operators.jacobian import JacobianMode
 
 Part = Literal[
-    "local_solves", "opening", "hops", "evolution", "epsilon", "restarts", "branching", "neighbours"
+    "local_solves",
+    "opening",
+    "hops",
+    "evolution",
+    "sweeps",
+    "epsilon",
+    "restarts",
+    "branching",
+    "neighbours",
 ]
 
 _LARGEST_BATCH = 4096  # ranking a generation takes the square of its size

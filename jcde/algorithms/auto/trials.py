@@ -14,7 +14,6 @@ from jax import Array, lax
 from jcde.algorithms.auto import region
 from jcde.algorithms.auto.rounds import MEMORY, Population
 from jcde.evaluation.model import Model
-from jcde.ledger import Ledger
 from jcde.points import choose
 
 LOTS = 8  # the random numbers of a trial, besides one for each variable
@@ -85,11 +84,13 @@ def children_of(
     return jnp.where(trial > upper, (parent + upper) / 2, trial)
 
 
-def newcomers(ledger: Ledger, unit: Array, width: Array, lots: Array, zooms: Array) -> Array:
-    """Random points; or if `zooms`, points at all scales around the run's best."""
-    model, best, lots = ledger.model, ledger.best.x, lots.astype(ledger.model.dtype)
+def newcomers(
+    model: Model, unit: Array, width: Array, x: Array, lots: Array, zooms: Array
+) -> Array:
+    """Random points; or if `zooms`, points at all scales around x."""
+    lots = lots.astype(model.dtype)
     spots = lots[:, LOTS:]
     reach = _WIDEST_ZOOM * _ZOOM_SPREAD ** lots[:, :1]
-    around = best[None] + (2 * spots - 1) * reach * width[None]
-    anywhere = jax.vmap(functools.partial(region.anywhere, model, unit, best))(lots[:, 0], spots)
+    around = x[None] + (2 * spots - 1) * reach * width[None]
+    anywhere = jax.vmap(functools.partial(region.anywhere, model, unit, x))(lots[:, 0], spots)
     return jnp.where(zooms, around, anywhere)
