@@ -73,6 +73,11 @@ def rows(tree: Tree, indices: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[indices], tree)
 
 
+def take(array: Array, places: Array) -> Array:
+    """The rows at places that are known to exist, which spares their checks."""
+    return array.at[places.astype(np.uint32)].get(mode="promise_in_bounds")
+
+
 def with_rows(tree: Tree, indices: Array, values: Tree) -> Tree:
     """The tree with these distinct rows of every array replaced. This does not fuse on a CPU."""
     return jax.tree.map(lambda leaf, new: leaf.at[indices].set(new), tree, values)

@@ -7,17 +7,16 @@ Evolution", CEC 2006.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jcde.algorithms.protocol import check_common_settings
+from jcde.backend.fusion import settle
 from jcde.ledger import Ledger
-from jcde.operators.bounds import reflect
-from jcde.operators.drivers import Updating, evolve
-from jcde.operators.sampling import distinct_indices, initial_sample
-from jcde.operators.variation import binomial_crossover, rand_1
+from jcde.operators.drivers import Updating, sweep
+from jcde.operators.sampling import initial_sample
+from jcde.operators.variation import rand_1_bin_draws, rand_1_children
 from jcde.points import Points, choose
 
 
@@ -52,19 +51,12 @@ class GDE:
         return ledger.count(constraint_calls=ledger.nfev * constraints), population
 
     def step(self, key: Array, ledger: Ledger, population: Points) -> tuple[Ledger, Points]:
-        model, size = ledger.model, self.population_size
-        donor_key, crossover_key = jax.random.split(key)
-        draws = (
-            distinct_indices(donor_key, jnp.arange(size), [size] * 3),
-            binomial_crossover(crossover_key, population.x.shape, self.crossover_rate),
-        )
+        def update(ledger: Ledger, view: Points, parents: Points, draws: Any) -> Any:
+            x = rand_1_children(ledger.model, view.x, parents.x, draws, self.scale_factor)
+            return _select(*ledger.evaluate(x, lazy=True), parents)
 
-        def trial(population: Points, parent: Points, draw: Any) -> Array:
-            (a, b, c), crossed = draw
-            mutant = rand_1(population.x[a], population.x[b], population.x[c], self.scale_factor)
-            return reflect(jnp.where(crossed, mutant, parent.x), model.lower, model.upper)
-
-        return evolve(self.updating, ledger, population, draws, trial, _select, lazy=True)
+        draws = rand_1_bin_draws(key, population.x.shape, self.crossover_rate)
+        return sweep(self.updating, update, ledger, population, draws)
 
 
 def _select(ledger: Ledger, children: Points, parents: Points) -> tuple[Ledger, Points]:
@@ -77,6 +69,6 @@ def _select(ledger: Ledger, children: Points, parents: Points) -> tuple[Ledger, 
     funs_no_worse = (children.fun <= parents.fun) & others_no_worse
     dominates = (first_worse == count) & ((parents.violation > 0) | funs_no_worse)
     finite = children.violation < np.inf
-    wins = finite & (dominates | (parents.violation == np.inf))
+    wins = settle(finite & (dominates | (parents.violation == np.inf)))
     calls = jnp.where(finite, jnp.minimum(first_worse + 1, count), 0)
     return ledger.count(constraint_calls=calls), choose(wins, children, parents)

@@ -8,7 +8,6 @@ Many-Objective Problems", PPSN 2006.
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +15,13 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.protocol import check_common_settings
-from jcde.backend.fusion import fused
+from jcde.backend.fusion import fused, settle
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
-from jcde.operators.bounds import reflect
 from jcde.operators.dominance import dominators, levels, objectives
-from jcde.operators.drivers import evolve
 from jcde.operators.pruning import best_spread, crowding_distance, in_unit_box, vicinity
-from jcde.operators.sampling import distinct_indices, initial_sample
-from jcde.operators.variation import binomial_crossover, rand_1
+from jcde.operators.sampling import initial_sample
+from jcde.operators.variation import rand_1_bin_draws, rand_1_children
 from jcde.points import Points, choose, rows
 
 
@@ -54,19 +51,10 @@ class GDE3:
         return initial_sample(key, ledger, seeds, self.population_size)
 
     def step(self, key: Array, ledger: Ledger, population: Points) -> tuple[Ledger, Points]:
-        model, size = ledger.model, self.population_size
-        donor_key, crossover_key = jax.random.split(key)
-        draws = (
-            distinct_indices(donor_key, jnp.arange(size), [size] * 3),
-            binomial_crossover(crossover_key, population.x.shape, self.crossover_rate),
-        )
-
-        def trial(population: Points, parent: Points, draw: Any) -> Array:
-            (a, b, c), crossed = draw
-            mutant = rand_1(population.x[a], population.x[b], population.x[c], self.scale_factor)
-            return reflect(jnp.where(crossed, mutant, parent.x), model.lower, model.upper)
-
-        return evolve("synchronous", ledger, population, draws, trial, _select)
+        members = population.x
+        draws = settle(rand_1_bin_draws(key, members.shape, self.crossover_rate))
+        x = rand_1_children(ledger.model, members, members, draws, self.scale_factor)
+        return _select(*ledger.evaluate(x), population)
 
 
 def _criteria(model: Model, points: Points) -> Array:

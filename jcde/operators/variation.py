@@ -1,5 +1,6 @@
 """Mutation and crossover. A crossover is a mask of the coordinates that the mutant supplies."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,19 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.operators.sampling import indices, uniform
+from jcde.backend.fusion import settle
+from jcde.evaluation.model import Model
+from jcde.operators.bounds import reflect
+from jcde.operators.sampling import distinct_indices, indices, uniform
+from jcde.points import take
 
 
 def rand_1(base: Array, plus: Array, minus: Array, scale: Any) -> Array:
     """The mutant x_a + F (x_b − x_c)."""
-    return base + scale * (plus - minus)
+    return settle(base + scale * (plus - minus))  # fused with what follows, it is not vectorised
 
 
 def binomial_crossover(key: Array, shape: tuple[int, ...], rate: Any) -> Array:
     """Along the last axis, each coordinate with probability `rate`, and one of them always."""
     coin_key, forced_key = jax.random.split(key)
     forced = indices(forced_key, (*shape[:-1], 1), shape[-1])
-    coins = uniform(coin_key, shape) < jnp.asarray(rate, np.float32)
+    lots = settle(uniform(coin_key, (math.prod(shape),)))  # one flat row is vectorised best
+    coins = lots.reshape(shape) < jnp.asarray(rate, np.float32)
     return coins | (jnp.arange(shape[-1], dtype=np.uint32) == forced)
 
 
@@ -32,3 +38,19 @@ def exponential_crossover(key: Array, shape: tuple[int, ...], rate: float) -> Ar
     # The stretch reaches offset k with probability rate^k, so one number decides its length.
     decay = np.float32(np.log(max(rate, 1e-30)))
     return offset.astype(np.float32) * decay >= jnp.log1p(-uniform(length_key, per_member))
+
+
+def rand_1_bin_draws(key: Array, shape: tuple[int, ...], rate: float) -> Any:
+    """Each member's three donors and its crossover, for a population of this shape."""
+    donor_key, crossover_key = jax.random.split(key)
+    return (
+        distinct_indices(donor_key, jnp.arange(shape[0]), [shape[0]] * 3),
+        binomial_crossover(crossover_key, shape, rate),
+    )
+
+
+def rand_1_children(model: Model, members: Array, parents: Array, draws: Any, scale: Any) -> Array:
+    """A child inside the box for each row of `parents`, from its donors and its crossover."""
+    donors, crossed = draws
+    a, b, c = (take(members, places) for places in donors)
+    return reflect(jnp.where(crossed, rand_1(a, b, c, scale), parents), model.lower, model.upper)

@@ -52,6 +52,9 @@ def test_reflection(dtype):
     x = jnp.array([0.5, 3.25, -3.5, 8.5, 2, 3, 7], dtype)
     lower, upper = jnp.array([1, 1, 1, 1, 1, 1, 4], dtype), jnp.array([3, 3, 3, 3, 3, 3, 4], dtype)
     assert_array_equal(reflect(x, lower, upper), [1.5, 2.75, 1.5, 1.5, 2, 3, 4])
+    inside = reflect(x, lower, upper)
+    for one in (x, inside):  # a batch of one point has its own branch
+        assert_array_equal(reflect(one[None], lower, upper), inside[None])
 
 
 @pytest.mark.parametrize("size", [1, 50, 300])

@@ -11,7 +11,6 @@ from jcde.algorithms.auto import rounds, sweeps, trials
 from jcde.algorithms.auto.rounds import Members, Population
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, to_beat
-from jcde.algorithms.auto.trials import take
 from jcde.backend.fusion import settle
 from jcde.backend.tracing import on_cpu
 from jcde.evaluation.model import Model
@@ -19,7 +18,7 @@ from jcde.ledger import Ledger, tally
 from jcde.local.scale import finite_box
 from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform
-from jcde.points import Points, choose, row
+from jcde.points import Points, choose, row, take
 
 # ε starts at so many times the median violation of the new members. Nearly all of them then follow
 # f at first, past the gaps between feasible regions.

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jcde.algorithms.auto import region
 from jcde.algorithms.auto.rounds import MEMORY, Population
 from jcde.evaluation.model import Model
-from jcde.points import choose
+from jcde.points import choose, take
 
 LOTS = 8  # the random numbers of a trial, besides one for each variable
 FIRST_CONTROLS = np.array([0.5, 0.8], np.float32)  # F, and a CR that suits coupled variables
@@ -27,10 +27,6 @@ _RATE_SPREAD = 0.25  # of CR's triangle, which then has L-SHADE's deviation of 0
 _LEADERS = 0.2  # the p of pbest, the greatest that SHADE uses
 # A zoom covers the scales from a basin's down to near the rounding of x, as shares of the width.
 _WIDEST_ZOOM, _ZOOM_SPREAD = 1e-2, 1e-10
-
-
-def take(array: Array, places: Array) -> Array:
-    return array.at[places.astype(np.uint32)].get(mode="promise_in_bounds")
 
 
 def controls(draws: Array, memory: Array) -> tuple[Array, Array]:
