@@ -13,6 +13,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 
 from jcde.backend.fusion import each, settle
 from jcde.backend.jaxprs import without_constants
+from jcde.backend.precision import as_traced
 from jcde.backend.tracing import Static, is_array, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
@@ -166,12 +167,13 @@ class TracedModel(Model):
         count = objective * self.signature.objectives + self.n_inequalities + self.n_equalities
         if not count:
             return jnp.zeros((0, self.dim), self.dtype)
-        # A reverse pass costs about two forward ones, and lets one row's NaN into the others.
-        if (2 * count < self.dim and self.program.reverse) or not self.program.forward:
-            _, pull_back = jax.vjp(values, x)
-            return each(lambda row: pull_back(row)[0])(jnp.eye(count, dtype=self.dtype))
-        push_forward = each(lambda column: jax.jvp(values, (x,), (column,))[1])
-        return push_forward(jnp.eye(self.dim, dtype=self.dtype)).T
+        with as_traced():
+            # A reverse pass costs about two forward ones, and lets one row's NaN into the others.
+            if (2 * count < self.dim and self.program.reverse) or not self.program.forward:
+                _, pull_back = jax.vjp(values, x)
+                return each(lambda row: pull_back(row)[0])(jnp.eye(count, dtype=self.dtype))
+            push_forward = each(lambda column: jax.jvp(values, (x,), (column,))[1])
+            return push_forward(jnp.eye(self.dim, dtype=self.dtype)).T
 
     def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
         x = settle(x)

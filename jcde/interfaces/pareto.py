@@ -18,6 +18,7 @@ from jcde.engine.chunks import Keeper, run_in_chunks
 from jcde.engine.programs import TO_THE_END, State
 from jcde.engine.runs import Runs
 from jcde.evaluation.model import Model
+from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
 from jcde.interfaces.front_result import ParetoFront
 from jcde.ledger import Status, Task
@@ -32,6 +33,7 @@ _USUAL_SIZE = 100
 _MAX_SIZE = 5000  # every generation compares all pairs
 
 
+@model_errors_explained()
 def pareto_front(
     problem: Problem,
     key: Any = 0,

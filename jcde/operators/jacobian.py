@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.backend.precision import as_traced
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.points import Points
@@ -67,8 +66,7 @@ def jacobian(
     model, record = ledger.model, ledger.record
     ledger = ledger.update(njev=record.njev + tally(ledger.running))
     if mode == "exact" and model.differentiable:
-        with as_traced():
-            matrix = model.jacobian(point.x, objective)
+        matrix = model.jacobian(point.x, objective)
         ledger = _waive(ledger, model.continuous)
     else:
         probes, moved = _probes(model, point.x, step)
@@ -85,8 +83,7 @@ def constraint_jacobians(
     model, charged = ledger.model, wanted[:, None] & ledger.model.continuous
     ledger = ledger.update(njev=ledger.record.njev + tally(wanted & ledger.running))
     if mode == "exact" and model.differentiable:
-        with as_traced():
-            matrices = jax.vmap(lambda x: model.jacobian(x, False))(points.x)
+        matrices = jax.vmap(lambda x: model.jacobian(x, False))(points.x)
         ledger = _waive(ledger, charged)
     else:
         probes, moved = jax.vmap(functools.partial(_probes, model))(points.x, steps)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jcde import GDE, Problem, Real, Status, solve
+from jcde import GDE, Problem, Real, Status, pareto_front, solve
 
 diffrax = pytest.importorskip("diffrax")
 eqx = pytest.importorskip("equinox")
@@ -43,6 +43,13 @@ def test_a_step_limit_is_explained():
     problem = Problem(lambda k: decay(k, max_steps=64).ys.sum(), 0.1, 5e4)
     with pytest.raises(RuntimeError, match=r'^the model .*"The maximum number.*throw=False'):
         solve(problem, 0, QUICK)
+
+
+@pytest.mark.exhaustive
+def test_a_step_limit_is_explained_in_a_front():
+    problem = Problem(lambda k: (k, decay(k, max_steps=64).ys.sum()), 0.1, 5e4)
+    with pytest.raises(RuntimeError, match=r"^the model .*throw=False"):
+        pareto_front(problem, 0, QUICK)
 
 
 @pytest.mark.exhaustive
