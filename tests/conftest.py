@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import tempfile
@@ -10,6 +11,7 @@ import pytest
 import jcde
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them in cycles
 # A job in the background ignores Ctrl-C, and so would the processes that it starts.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

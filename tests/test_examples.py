@@ -29,6 +29,7 @@ def test_engineering_design(run, capsys):
     assert "volume = " in capsys.readouterr().out.partition("INFEASIBLE")[2]
 
 
+@pytest.mark.exhaustive
 def test_control(run):
     script = run("control.py")
     angles, speeds = script["angles"], script["speeds"]
@@ -55,6 +56,7 @@ def test_reaction_fit(run, tmp_path):
     assert_allclose(script["simulate"](result.x)[1].max(), script["MOST_B"], 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_learning(run):
     assert_allclose(run("learning.py")["prices"], [1.2, 2.6], atol=2e-3)
 

@@ -17,7 +17,7 @@ from jcde.experiments.compare.trials import finished
 KINDS = ("continuous", "mixed")
 _TOLERANCE = 1e-4  # of the optimum, or absolute if that is below 1
 _PROMPT_SECONDS = 30
-_SCIP_SECONDS = 300
+_SCIP_SECONDS = 60
 
 
 class Run(NamedTuple):

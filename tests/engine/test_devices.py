@@ -92,6 +92,7 @@ def answers(process):
     return json.loads(output.splitlines()[-1])
 
 
+@pytest.mark.exhaustive
 def test_four_devices_and_two_processes(tmp_path):
     file = tmp_path / "state.npz"
     alone, four = answers(launch(1, file)), answers(launch(4, file))

@@ -148,6 +148,7 @@ def test_sequential_evolution_alone_solves_a_rugged_problem():
     assert not result.njev.any()
 
 
+@pytest.mark.exhaustive
 def test_a_knapsack_against_enumeration():
     worth, weight = np.random.default_rng(0).uniform(1, 10, (2, 16))
     choices = (np.arange(2**16)[:, None] >> np.arange(16)) & 1
@@ -159,6 +160,7 @@ def test_a_knapsack_against_enumeration():
     assert_allclose(result.fun, -best)
 
 
+@pytest.mark.exhaustive
 def test_whole_variables_without_a_trend_are_searched_for_long_enough():
     problem = jcde.problems.get("engineering/gear_train")
     assert_allclose(solve(problem, runs=5).fun, problem.best_known, rtol=1e-6)

@@ -43,6 +43,7 @@ def test_a_concave_front_in_two_pieces_on_a_curved_equality(black_box):
     assert_allclose(ends, [0, 0.3, 0.7, 1], atol=5e-3)
 
 
+@pytest.mark.exhaustive
 def test_single_precision_with_strict_promotion_and_no_bounds():
     with (
         jax.enable_x64(False),

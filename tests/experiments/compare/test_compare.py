@@ -78,6 +78,7 @@ def test_a_mistake_gets_one_line(command, monkeypatch, arguments, message):
     assert ran.status == 2 and message in ran.err and not ran.out
 
 
+@pytest.mark.exhaustive
 def test_assessing_a_mixed_integer_design(command):
     ran = command("assess", "cec2006", "--problems", "pressure_vessel_discrete", "--runs", 10)
     successes, right, converged, _ = ran.cells("engineering/pressure_vessel_discrete")

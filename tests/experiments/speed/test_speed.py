@@ -17,6 +17,7 @@ def test_a_race_keeps_each_contender_s_best_turn(monkeypatch):
     assert timings == {"a": (2e6, 7), "b": (3e8, None)}
 
 
+@pytest.mark.exhaustive
 def test_the_quick_version_solves_its_large_problem(command):
     ran = command("speed", "large", "--quick")
     status, fun, *_ = ran.cells("20 × 4")
