@@ -45,6 +45,7 @@ class Model(abc.ABC):
         equality_tol: One tolerance for each equality.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
         fractional: Only in a relaxation: the whole variables that are not rounded.
+        is_narrow: Whether it is known that no range is wide, which spares Auto the code for those.
     """
 
     lower: Array
@@ -54,6 +55,7 @@ class Model(abc.ABC):
     signature: Signature = static_field()
     coding: Coding | None = dataclasses.field(default=None, kw_only=True)
     fractional: Any = dataclasses.field(default=None, kw_only=True)
+    is_narrow: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     black_box: ClassVar[bool]
 

@@ -11,13 +11,14 @@ from jax import Array, lax
 
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.tracing import PyTree, array_module, is_array, is_traced
+from jcde.backend.tracing import PyTree, array_module, in_transformation, is_array, is_traced
 from jcde.engine.search import Search
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Task, history_marks
+from jcde.local.scale import has_no_wide_range
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.given_points import read_points
@@ -67,6 +68,9 @@ def read_search(
             "use jcde.pareto_front(problem) if they are several objectives"
         )
     searched = _invalid_unless_boxed(model) if needs_box and is_traced(bounds) else model
+    # Elsewhere new bounds must compile nothing; here they mean a new program in any case.
+    if host is None and not is_traced(bounds) and in_transformation(model):
+        searched = dataclasses.replace(searched, is_narrow=has_no_wide_range(model))
     task = Task(searched, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
     data = list(filter(is_array, jax.tree.leaves(problem.args)))
     model = dataclasses.replace(model, coding=coding)

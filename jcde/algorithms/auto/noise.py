@@ -16,7 +16,7 @@ from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.strategy import Shared, to_beat, with_solve
 from jcde.ledger import Ledger
 from jcde.local.scale import finite_box, length_of
-from jcde.local.slopes import is_exact, stacked
+from jcde.local.slopes import stacked
 from jcde.local.sqp import Start
 from jcde.operators.sampling import uniform
 from jcde.points import Points, choose
@@ -57,7 +57,7 @@ def init(ledger: Ledger, sampled: Points) -> Noise:
 
 def is_due(settings: Settings, ledger: Ledger, shared: Shared, own: Noise) -> Array | bool:
     model, stats, gauge = ledger.model, ledger.record.stats, shared.gauge
-    if is_exact(model, settings.jacobian) or not settings.uses("local_solves"):
+    if not settings.uses("local_solves"):
         return False
     moved = (gauge.grain > 0) & (jnp.abs(own.fun - ledger.best.fun) > _PROGRESS * gauge.noise[0])
     stale = (own.rounds != stats["rounds"]) | (moved & ~shared.population.drawn)

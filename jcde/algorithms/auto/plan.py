@@ -105,9 +105,7 @@ class Auto(Settings):
         self, key: Array, ledger: Ledger, state: AutoState, among: Collection[str] = STRATEGIES
     ) -> tuple[Ledger, AutoState]:
         """One turn. If it is known to be among some of the strategies, only those are compiled."""
-        among = [name for name in among if name in state.own]
-        if len(among) > 1 and is_exact(ledger.model, self.jacobian):
-            among = [name for name in among if name != "noise"]  # it is never due
+        among = [name for name in among if name in self._active(ledger, state)]
         key = salted(key, state.shared.sample.salt)
         turns = [functools.partial(self._act, name, key) for name in among]
         ledger, state = lax.switch(first_index(state.turn == _places(among)), turns, ledger, state)
@@ -122,6 +120,11 @@ class Auto(Settings):
         """Those of the local solve that ended at the best point, or NaN if none did."""
         return evidence.multipliers_at_best(ledger, state.shared.evidence)
 
+    def _active(self, ledger: Ledger, state: AutoState) -> Collection[str]:
+        """One that is never due is not compiled. It keeps its state, which all drivers share."""
+        idle = {"noise": is_exact(ledger.model, self.jacobian), "pursuit": ledger.model.is_narrow}
+        return [name for name in state.own if not idle.get(name)]
+
     def _act(
         self, name: str, key: Array, ledger: Ledger, state: AutoState
     ) -> tuple[Ledger, AutoState]:
@@ -131,8 +134,9 @@ class Auto(Settings):
         return ledger, state._replace(shared=shared, own=state.own | {name: own})
 
     def _with_next_turn(self, ledger: Ledger, state: AutoState) -> AutoState:
+        active = self._active(ledger, state)
         due = [
-            name in state.own and strategy.is_due(self, ledger, state.shared, state.own[name])
+            name in active and strategy.is_due(self, ledger, state.shared, state.own[name])
             for name, strategy in STRATEGIES.items()
             if name != "lanes"
         ]

@@ -39,6 +39,8 @@ def sizes(unit: Array, x: Array, lot: Array) -> Array:
 
 def window(model: Model, unit: Array, x: Array, lot: Array) -> tuple[Array, Array]:
     """The corners of a finite part of the box around x."""
+    if model.is_narrow:
+        return model.lower, model.upper
     reach = jnp.minimum(SPAN / 2 * sizes(unit, x, lot), np.finfo(model.dtype).max / SPAN)
     reach, (lower, upper) = jnp.where(unit > 0, reach, np.inf), finite_box(model)
     return jnp.maximum(lower, x - reach), jnp.minimum(upper, x + reach)
@@ -47,13 +49,15 @@ def window(model: Model, unit: Array, x: Array, lot: Array) -> tuple[Array, Arra
 def anywhere(model: Model, unit: Array, x: Array, lot: Array, spots: Array) -> Array:
     """A random point of a window around x, or by lot one that is even over a range's decades."""
     low, high = window(model, unit, x, lot)
+    drawn = jnp.minimum(low + spots * (high - low), high)
+    if model.is_narrow:
+        return drawn
     least, most = extent(model)
     over_decades = jnp.sign(x) * least * (most / least) ** spots
     spread = (unit > 0) & spans_decades(least, most) & (lot < _DECADES_RATE)
-    drawn = jnp.where(spread, over_decades, jnp.minimum(low + spots * (high - low), high))
-    return jnp.clip(drawn, model.lower, model.upper)
+    return jnp.clip(jnp.where(spread, over_decades, drawn), model.lower, model.upper)
 
 
 def first_scale(model: Model, unit: Array, x: Array, lot: Array) -> Array:
     """The lengths with which a local solve begins at x. Too long does less harm than too short."""
-    return length_of(model, unit, sizes(unit, x, lot))
+    return length_of(model, unit, x if model.is_narrow else sizes(unit, x, lot))
