@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -15,6 +16,7 @@ import numpy as np
 
 from jcde.backend import cache, machine_code
 from jcde.backend.interpreter import no_collections, no_lost_interrupt
+from jcde.backend.lapack import waits_for_threads
 
 Effort = Literal["least", "quick", "full"]
 Watcher = Callable[[str], contextlib.AbstractContextManager]
@@ -68,6 +70,11 @@ class Executable:
     @property
     def failed(self) -> bool:
         return self.flat.done() and self.flat.exception() is not None
+
+    @functools.cached_property
+    def must_run_alone(self) -> bool:
+        """See `lapack`. Not for a bare program."""
+        return waits_for_threads(self.flat.result())
 
     def wait(self) -> "Executable":
         if not self.flat.done():

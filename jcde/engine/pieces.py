@@ -68,10 +68,10 @@ class SpreadRuns(Runs):
         }
 
     def _map(self, program: Callable, shared: tuple, own: list) -> list:
-        call = functools.partial(
-            self._programs[program].wait(), self._task, *jax.device_put(shared)
-        )
-        return list(on_threads(call, own, self._threads))
+        compiled = self._programs[program].wait()
+        call = functools.partial(compiled, self._task, *jax.device_put(shared))
+        is_alone = self._threads == 1 or compiled.must_run_alone
+        return list(on_threads(call, own, 1 if is_alone else self._threads))
 
     def start(self) -> Any:
         return _pieces(

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jcde.backend.cores import on_threads, thread_count
+from jcde.backend.lapack import waits_for_threads
 from jcde.backend.tracing import in_transformation, on_cpu
 from jcde.engine.runs import memory_bytes
 from jcde.evaluation.runtime_errors import model_errors_explained
@@ -139,7 +140,8 @@ def _in_pieces(jitted: Any, piece: Callable[[int, int], tuple], count: int, prog
         return programs[turn](*arguments, **named)
 
     # The user's own Python, behind a callback, may not be safe on several threads.
-    threads = 1 if "callback" in lowered.as_text() else thread_count() if on_cpu() else len(devices)
+    is_alone = "callback" in lowered.as_text() or waits_for_threads(program)
+    threads = 1 if is_alone else thread_count() if on_cpu() else len(devices)
     outputs = list(_shown(on_threads(run, firsts, threads), size, count, progress))
     return jax.tree.map(lambda *parts: _joined(parts, count), *outputs)
 
