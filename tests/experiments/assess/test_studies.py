@@ -69,3 +69,12 @@ def test_cec2020(command, tmp_path):
     counters = load_campaign(tmp_path).get("Auto", "RC17").counters
     assert np.all(counters["nfev_fd"] > counters["nfev"])
     assert command("assess", "cec2020", *options, "--out", tmp_path).out == ran.out
+
+
+@pytest.mark.exhaustive
+def test_the_ablation_adds_a_black_box_and_leaves_out_what_cannot_act(command):
+    name = "engineering/pressure_vessel_discrete"
+    ran = command("assess", "ablation", "--problems", name, "--runs", 1)
+    traced, hidden = ran.cells(name), ran.cells(f"{name}, black box")
+    assert traced[0].startswith("1/1 in ") and hidden[0].startswith("1/1 in ")
+    assert (traced.count(""), hidden.count("")) == (1, 2)
