@@ -20,6 +20,7 @@ from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
+_LABEL_WIDTH = 9  # at least
 
 
 class History(NamedTuple):
@@ -202,32 +203,34 @@ class Result:
 
     def _summary(self) -> str:
         digits = 10 if self.fun.dtype == np.float64 else 7
-        lines = [
-            f"{Status(int(self.status)).name}: {self.message}",
-            f"  {'fun':<9} {float(self.fun):.{digits}g}",
-        ]
-        lines += self._variable_lines()
+        variables = self._variable_entries()
+        width = max(_LABEL_WIDTH, *(len(name) for name, _ in variables))
         verdict = "yes" if self.feasible else f"no, violation {float(self.violation):.6g}"
-        lines.append(f"  {'feasible':<9} {verdict}")
-        lines += self._violated_lines()
-        lines.append(f"  {'nfev':<9} {int(self.nfev):,} in {int(self.nit):,} generations")
+        entries = [
+            ("fun", f"{float(self.fun):.{digits}g}"),
+            *variables,
+            ("feasible", "\n".join([verdict, *self._violated_lines()])),
+            ("nfev", f"{int(self.nfev):,} in {int(self.nit):,} generations"),
+        ]
         if failures := int(self.stats.get("failures", 0)):
             first = "" if self.first_error is None else f"; the first: {self.first_error}"
-            lines.append(f"  {'failures':<9} {failures:,}{first}")
-        return "\n".join(lines)
+            entries.append(("failures", f"{failures:,}{first}"))
+        lines = (_line(name.ljust(width), value) for name, value in entries)
+        return "\n".join([f"{Status(int(self.status)).name}: {self.message}", *lines])
 
-    def _variable_lines(self) -> list[str]:
+    def _variable_entries(self) -> list[tuple[str, Any]]:
+        """Each variable's name, with its numbers or the text of its option."""
         layout = self.terms.layout
         if layout is None:
-            return [_array_line("x", self.x)]
+            return [("x", self.x)]
         nodes = layout.nodes(self.named_x, "x")
         if nodes is None:  # the user has put something else in place of x
-            return [f"  {'x':<9} {self.x}"]
+            return [("x", str(self.x))]
         if layout.labels and layout.dim <= _SHOWN_VARIABLES and not self.terms.names:
-            return list(map(_array_line, layout.names(), layout.flatten(nodes)))
+            return list(zip(layout.names(), layout.flatten(nodes), strict=True))
         choices = dict(self.terms.names)
         return [
-            f"  {name:<9} {option_text(node)}" if leaf in choices else _array_line(name, node)
+            (name, option_text(node) if leaf in choices else node)
             for leaf, (name, node) in enumerate(zip(layout.leaf_names(), nodes, strict=True))
         ]
 
@@ -247,8 +250,10 @@ class Result:
         return lines
 
 
-def _array_line(name: str, values: Any) -> str:
-    prefix = f"  {name:<9} "
+def _line(label: str, values: Any) -> str:
+    prefix = f"  {label} "
+    if isinstance(values, str):
+        return prefix + values
     style: Any = {"all": "{:.7g}".format}
     return prefix + np.array2string(
         np.asarray(values), 100, prefix=prefix, threshold=_SHOWN_VARIABLES, formatter=style

@@ -110,7 +110,7 @@ def test_a_catalogue():
     assert result.x == {"area": 6, "metal": METALS["titanium"]}
     assert result.fun == pytest.approx(26.4)
     assert result.named_x == {"area": 6, "metal": "titanium"}
-    assert "x['area'] 6\n  x['metal'] titanium\n" in str(result)
+    assert "x['area']  6\n  x['metal'] titanium\n" in str(result)
     assert_allclose(bar().evaluate(result.x)[0], 26.4)
 
 
