@@ -2,7 +2,7 @@
 
 They depend only on a class of sizes, so most are on disk already, and a strategy is compiled only
 when it first has a turn. They call out for every value, which is slower than the fused program. So
-the fused one takes over after a number of evaluations that the call alone decides.
+the fused one takes over after a number of evaluations, or of local solves, that the call decides.
 """
 
 import dataclasses
@@ -21,6 +21,7 @@ from jcde.backend.callbacks import Desk
 from jcde.backend.executables import Executable, executable
 from jcde.backend.fusion import unfused
 from jcde.backend.machine_code import to_bare
+from jcde.backend.tracing import is_traced
 from jcde.engine import programs
 from jcde.engine.programs import State
 from jcde.engine.runs import Runs
@@ -34,6 +35,8 @@ from jcde.result import Result
 
 # Calling out for so many evaluations takes about as long as fusing a small model with the search.
 _HANDOVER = 100_000
+# A local solve changes programs twice, which is slow, so it counts as this many evaluations.
+_SOLVE_COST = 100
 _SMALL_MODEL = 500  # operations; a larger one takes longer to compile, and its calls matter less
 # The strategies that nearly every run needs are two programs, one for each of two cores. Any other
 # strategy is a program of its own.
@@ -55,6 +58,7 @@ class QuickRun(Runs):
         spends_its_budget = not search.task.open_ended and search.task.target == -np.inf
         if spends_its_budget and search.max_evals >= self._handover:
             self._handover = 0
+        self._limits = self._handover, self._handover // _SOLVE_COST
         # A subclass with the same steps shares Auto's programs.
         fields = dataclasses.fields(Settings)
         self._auto = Auto(**{field.name: getattr(search.algorithm, field.name) for field in fields})
@@ -88,14 +92,14 @@ class QuickRun(Runs):
         last = min(int(state.record.generation) + int(generations), int(programs.TO_THE_END))
         if isinstance(state, _Padded):
             state = self._advance_to(State(*state), last)
-            if int(state.record.nfev) < self._handover or state.record.status != Status.RUNNING:
+            if _is_early(state, *self._limits) or state.record.status != Status.RUNNING:
                 return _Padded(*state)
             state = self.collect(_Padded(*state))
         left = last - int(state.record.generation)
         return super().advance(state, left) if left and not self.search.was_stopped else state
 
     def _advance_to(self, state: State, last: int) -> State:
-        limits = to_bare(np.array([last, min(self._handover, programs.TO_THE_END)], np.int32))
+        limits = to_bare(np.minimum([last, *self._limits], programs.TO_THE_END).astype(np.int32))
         names = list(STRATEGIES)
 
         def take_turns(state: State, turn: int, task: Task) -> tuple[State, int]:
@@ -150,7 +154,7 @@ class QuickRun(Runs):
 
     def adopt(self, state: State) -> State:
         self._follow(int(state.record.nfev))
-        if int(state.record.nfev) >= self._handover:
+        if not _is_early(state, *self._limits):
             return state
         padded = jax.tree.map(
             lambda own, like: self._padding.pad(own, like.shape), state, self._start.shapes
@@ -197,7 +201,7 @@ class QuickRun(Runs):
     def _strategy(self, name: str) -> Executable:
         if name not in self._strategies:
             names = next((group for group in (_SOLVING, _CHECKING) if name in group), (name,))
-            arguments = np.zeros(2, np.int32), self._start.shapes
+            arguments = np.zeros(3, np.int32), self._start.shapes
             program = functools.partial(_take_turns, names)
             found = self._compile(program, f"Auto's {names[0]}", arguments)
             self._strategies |= dict.fromkeys(names, found)
@@ -221,10 +225,17 @@ class QuickRun(Runs):
             )
 
 
+def _is_early(state: State, most_evaluations: Any, most_solves: Any) -> Any:
+    """Whether the fused program has yet to take over. Known counts compile nothing."""
+    counts = state.record.nfev, state.record.stats["local_solves"]
+    nfev, solves = counts if is_traced(counts) else map(int, counts)
+    return (nfev < most_evaluations) & (solves < most_solves)
+
+
 def _take_turns(
     names: tuple[str, ...], auto: Auto, task: Task, limits: Array, state: State
 ) -> tuple[State, Array]:
-    """These strategies' turns in a row, up to a generation and a count of evaluations.
+    """These strategies' turns in a row, up to a generation and the handover.
 
     Also returns whose turn follows, or -1 if the run has stopped or met a limit.
     """
@@ -232,12 +243,8 @@ def _take_turns(
     places = np.array([list(STRATEGIES).index(name) for name in names], np.int32)
 
     def within(state: State) -> Array:
-        record = state.record
-        return (
-            (record.status == np.int32(Status.RUNNING))
-            & (record.generation < limits[0])
-            & (record.nfev < limits[1])
-        )
+        running = state.record.status == np.int32(Status.RUNNING)
+        return running & (state.record.generation < limits[0]) & _is_early(state, *limits[1:])
 
     def goes_on(state: State) -> Array:
         return within(state) & (state.search.turn == places).any()

@@ -39,11 +39,21 @@ def test_steps_give_the_bits_of_a_solve_though_the_padding_is_dropped_between_th
     jax.tree.map(assert_array_equal, by_steps(HILLS, max_evals=1200), whole)
 
 
-def test_the_fused_program_takes_over_at_a_count(monkeypatch, tmp_path):
-    monkeypatch.setattr(quick, "_HANDOVER", 300)
+@pytest.mark.parametrize(("handover", "solve_cost"), [(300, 1), (1000, 200)])
+def test_the_fused_program_takes_over_at_a_count(monkeypatch, tmp_path, handover, solve_cost):
+    monkeypatch.setattr(quick, "_HANDOVER", handover)
+    monkeypatch.setattr(quick, "_SOLVE_COST", solve_cost)
+    advance, taken_over = quick.Runs.advance, []
+
+    def fused(self, state, generations):
+        taken_over.append((int(state.record.nfev), int(state.record.stats["local_solves"])))
+        return advance(self, state, generations)
+
+    monkeypatch.setattr(quick.Runs, "advance", fused)
     options = {"max_evals": 700, "target": -9.0}
     whole = solve(HILLS, 1, **options)
-    assert any("advance" in str(key) for key in executables._kept) and whole.nfev == 700
+    nfev, solves = taken_over[0]
+    assert whole.nfev == 700 and (300 <= nfev < 350 if solve_cost == 1 else solves == 5)
     jax.tree.map(assert_array_equal, by_steps(HILLS, **options), whole)
     solve(HILLS, 1, checkpoint=tmp_path / "c", max_seconds=0, **options)
     jax.tree.map(assert_array_equal, solve(HILLS, 1, checkpoint=tmp_path / "c", **options), whole)
