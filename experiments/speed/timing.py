@@ -1,11 +1,12 @@
 """How timings are taken: in a new process, in float64, by default on one core with no cache."""
 
+import contextlib
 import dataclasses
 import math
 import multiprocessing
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -48,13 +49,32 @@ class Timing(NamedTuple):
     compile_seconds: float | None
 
 
+def _allowed_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+
+
+def _pin_to(cores: set[int]) -> None:
+    # The libraries that are already loaded have started threads of their own.
+    for thread in os.listdir("/proc/self/task") if cores else ():
+        with contextlib.suppress(ProcessLookupError):  # it has just ended
+            os.sched_setaffinity(int(thread), cores)
+
+
+@contextlib.contextmanager
+def on_one_core() -> Iterator[None]:
+    """Pins the whole process, where the system allows that."""
+    allowed = _allowed_cores()
+    _pin_to(set(sorted(allowed)[:1]))
+    try:
+        yield
+    finally:
+        _pin_to(allowed)
+
+
 def _isolate(one_core: bool, cache: str) -> None:
     os.environ["JCDE_CACHE"] = cache
-    if one_core and hasattr(os, "sched_setaffinity"):
-        core = min(os.sched_getaffinity(0))
-        # The libraries that are already loaded have started threads of their own.
-        for thread in os.listdir("/proc/self/task"):
-            os.sched_setaffinity(int(thread), {core})
+    if one_core:
+        _pin_to(set(sorted(_allowed_cores())[:1]))
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()
