@@ -82,7 +82,9 @@ def step(
     relaxed = jnp.where(alive, jnp.maximum(members.violation, level), np.inf)
     ranking = order(relaxed, jnp.where(alive, members.fun, np.inf))
     members = jax.tree.map(lambda leaf: take(leaf, ranking), members)
-    first = _EPSILON_START * row(members.violation, tally(relaxed < np.inf) >> 1)
+    first = _first_level(
+        members.violation, tally(relaxed < np.inf), rounds.is_final(ledger, current)
+    )
     relaxes = (
         shared.evidence.relaxes & settings.uses("epsilon") & ~drawn & ~zooms & (first < np.inf)
     )
@@ -90,6 +92,17 @@ def step(
     size = rounds.in_batches(rounds.size_at(current, progress), settings.width)
     population = Population(jnp.bool(True), current, members, size, archive, memory)
     return ledger, shared._replace(population=population), None
+
+
+def _first_level(violations: Array, count: Array, final: Array) -> Array:
+    """ε at the start of a round, from the first `count` of the new members' sorted violations.
+
+    A high start leaves less time to converge, and no later round makes up for the final one. So
+    that one starts at the median, unless the violations are too alike to point anywhere.
+    """
+    median, worst = row(violations, count >> 1), row(violations, jnp.maximum(count - 1, 0))
+    high = _EPSILON_START * median
+    return jnp.where(final & (worst > high), median, high)
 
 
 def _breed(

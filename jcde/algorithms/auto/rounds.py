@@ -123,6 +123,11 @@ def next_round(ledger: Ledger, restarts: bool, width: int) -> Round:
     return Round(ledger.tried, length.astype(np.int32), size, level, rival, jnp.bool(False))
 
 
+def is_final(ledger: Ledger, fresh: Round) -> Array:
+    """Whether a round that has just begun is the one that takes the rest of the budget."""
+    return fresh.length > ledger.remaining >> 1
+
+
 def progress_of(ledger: Ledger, current: Round) -> Array:
     spent = (ledger.tried - current.start).astype(np.float32)
     return jnp.minimum(spent / current.length.astype(np.float32), 1)
