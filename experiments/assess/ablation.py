@@ -23,7 +23,7 @@ _BUDGET = 100_000
 
 
 def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None = None) -> None:
-    found = {
+    found: dict[str, Problem] = {
         name: problems.get(name, instance=instance if name.startswith("cec201") else None)
         for name in names
     }
