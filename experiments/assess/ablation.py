@@ -10,7 +10,7 @@ from jcde.algorithms.auto.settings import Part
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.compare.trials import run_trials
 
-# Rugged; smooth; with jumps and equalities; with rugged constraints, twice; with whole variables.
+# Rugged; smooth; with jumps and equalities; two with rugged constraints; two with whole variables.
 PROBLEMS = [
     "cec2006/g02",
     "cec2006/g07",
@@ -18,6 +18,7 @@ PROBLEMS = [
     "cec2010/C15",
     "cec2017/C06",
     "engineering/pressure_vessel_discrete",
+    "cec2020/RC12",
 ]
 _BUDGET = 100_000
 
