@@ -44,7 +44,7 @@ def _score_tables(group: Group, ours: Contestants) -> Iterator[Table]:
         field, problems = [*entries.values(), own], list(own)
         scores = competition.scores(field, problems)
         tied = competition.scores(field, problems, ties=True)[:, -1]
-        ranks, tied_ranks = (rankdata(s, "min").tolist() for s in (scores[:, -1], tied))
+        ranks, tied_ranks = (rankdata(s, "min").astype(int).tolist() for s in (scores[:, -1], tied))
         rows = [
             [name, *scores[i].tolist(), ranks[i], float(tied[i]), tied_ranks[i]]
             for i, name in enumerate([*entries, label])

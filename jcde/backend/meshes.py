@@ -7,8 +7,11 @@ from typing import Any
 import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
+from jcde.backend import private
 from jcde.backend.tracing import PyTree, is_traced
 
 
@@ -41,7 +44,7 @@ def on_each_device(function: Callable) -> Callable:
         types = list(map(jax.typeof, jax.tree.leaves(arguments)))
         varying = frozenset().union(*(aval.mat.varying for aval in types))
         if varying:
-            return _unchecked(function, varying, arguments)
+            return _unchecked(function, varying)(*arguments)
         mesh = next((a.sharding.mesh for a in types if a.sharding.mesh.explicit_axes), None)
         if mesh is None:
             return function(*arguments)
@@ -52,21 +55,47 @@ def on_each_device(function: Callable) -> Callable:
     return call
 
 
-def _unchecked(function: Callable, varying: frozenset, arguments: tuple) -> Any:
+# A call that JAX does not look into, since it checks types again whenever it transforms or lowers.
+_opaque = Primitive("jcde_unchecked")
+_opaque.multiple_results = True
+_opaque.def_abstract_eval(lambda *_, traced: traced.out_avals)
+
+
+def _lower_opaque(context: Any, *operands: Any, traced: Any) -> Any:
+    with private.part("_check_vma")(False):
+        return mlir.lower_fun(jaxpr_as_fun(traced))(context, *operands)
+
+
+mlir.register_lowering(_opaque, _lower_opaque)
+
+
+def _unchecked(function: Callable, varying: frozenset) -> Callable:
     """Under `shard_map`, each loop's carry would have to vary over the devices from its start."""
+    check_types = private.part("_check_vma")
+    if check_types is None:
+        raise TypeError("with this version of JAX, `solve` needs shard_map(..., check_vma=False)")
 
     def plain(*arguments: Any) -> Any:
         # Without the check, the result of any operation no longer says that it varies.
         return function(*jax.tree.map(lambda leaf: lax.select(True, leaf, leaf), arguments))
 
-    whole = PartitionSpec()
-    outputs = jax.shard_map(
-        plain, in_specs=whole, out_specs=whole, axis_names=varying, check_vma=False
-    )(*arguments)
-    return jax.tree.map(
-        lambda leaf: lax.pcast(leaf, tuple(varying - jax.typeof(leaf).mat.varying), to="varying"),
-        outputs,
-    )
+    @custom_vmap
+    def call(*arguments: Any) -> Any:
+        with check_types(False):
+            traced, shapes = jax.make_jaxpr(plain, return_shape=True)(*arguments)
+        outputs = [
+            lax.pcast(leaf, tuple(varying - jax.typeof(leaf).mat.varying), to="varying")
+            for leaf in _opaque.bind(*jax.tree.leaves(arguments), traced=traced)
+        ]
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    @call.def_vmap
+    def batch(size: int, batched: list, *arguments: Any) -> tuple[Any, Any]:
+        mapped = jax.vmap(function, jax.tree.map(lambda own: 0 if own else None, tuple(batched)))
+        outputs = _unchecked(mapped, varying)(*arguments)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return call
 
 
 def _over_shards(function: Callable, may_split: bool) -> Callable:
