@@ -16,6 +16,7 @@ from jcde.modelling.bounds import USE_X64
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
 from jcde.modelling.options import option_text, pick
+from jcde.modelling.outputs import stated_slack
 from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
@@ -114,7 +115,7 @@ class Result:
         return cls(
             x=jnp.where(model.valid, model.rounded(best.x), np.nan),
             fun=best.fun,
-            inequalities=best.g,
+            inequalities=stated_slack(best.g),
             equalities=best.h,
             equality_tol=model.equality_tol,
             violation=violation,
@@ -131,7 +132,7 @@ class Result:
                 fun=past.fun,
                 violation=_violation(model, past),
                 x=model.rounded(past.x),
-                inequalities=past.g,
+                inequalities=stated_slack(past.g),
                 equalities=past.h,
             ),
             stats=record.stats,
@@ -266,7 +267,7 @@ def in_user_terms(result: Result, model: Model) -> Result:
     Known values go through NumPy, so that this compiles nothing.
     """
     coding, history = model.coding or Coding({}, (), model.layout, False), result.history
-    maximize = bool(np.ravel(coding.maximize)[0])  # `fun` is the first objective
+    maximize = coding.maximizes_first
     x, past = (user_point(coding, flat) for flat in (result.x, history.x))
     fun, funs = (_negated(f) if maximize else f for f in (result.fun, history.fun))
     if coding.logs:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import jax
 
-from jcde.backend.tracing import x64_enabled
+from jcde.backend.settings import Settings
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -41,17 +41,17 @@ def thread_count() -> int:
         return _share.get(0) or available()
     if not (setting.isdecimal() and 1 <= int(setting) <= _MOST_THREADS):
         raise ValueError(
-            f"JCDE_THREADS must be a whole number from 1 to {_MOST_THREADS}, got {setting!r}"
+            f"JCDE_THREADS must be an integer from 1 to {_MOST_THREADS}, got {setting!r}"
         )
     return int(setting)
 
 
 def on_threads(function: Callable[[T], U], items: Sequence[T], threads: int) -> Iterator[U]:
     """The function of each item, computed and in order. A thread that is free takes the next."""
-    x64 = x64_enabled()
+    settings = Settings()
 
     def call(item: T) -> U:
-        with jax.enable_x64(x64):  # the caller's setting, which a new thread lacks
+        with settings.applied():
             return jax.block_until_ready(function(item))
 
     if min(threads, len(items)) <= 1:

@@ -136,7 +136,8 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     rate = gradients @ move
     side = jnp.where(jnp.where(excess > slack, values > upper, rate > 0), 1, -1)
     gap = side * (limit_on(side, lower, upper) - values)
-    blocks = ~basis & ~pinned & ~rests & (gap + slack < jnp.maximum(side * rate, 0))
+    # A violated row that the move repairs stays out, or the copies of a row would take turns.
+    blocks = ~basis & ~pinned & ~rests & (gap + slack < side * rate)
     room = jnp.where(blocks, jnp.where(gap > 0, gap / jnp.abs(rate), 0), 1)
     entering = blocks & (index == jnp.argmin(jnp.where(blocks, room, np.inf)))
     moved = jnp.clip(x + room.min() * unit * move, model.lower, model.upper)

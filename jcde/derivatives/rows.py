@@ -13,6 +13,7 @@ from jax import Array
 
 from jcde.derivatives.modes import difference_steps, jacobian_at_zero
 from jcde.evaluation.traced import TracedModel
+from jcde.modelling.outputs import finite_slack
 
 _SIZES_IN_A_UNIT = 10  # where the range is too wide to be the unit, as if it were ±5 |x|
 
@@ -37,7 +38,8 @@ class Rows(NamedTuple):
     def values(self, x: Array, move: Array | None = None) -> Array:
         """The rows at x plus a move."""
         move = jnp.zeros_like(x) if move is None else move
-        return jnp.concatenate([*self.model.values(x + self.unit * move), move])
+        f, g, h = self.model.values(x + self.unit * move)
+        return jnp.concatenate([f, finite_slack(g), h, move])
 
     def room(self, x: Array) -> tuple[Array, Array]:
         """The least and the most that x may move. Whole variables stay put."""

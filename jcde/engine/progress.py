@@ -11,6 +11,7 @@ from jcde.engine.programs import State
 from jcde.engine.runs import Runs
 
 _LONG_WAIT = 0.5  # seconds; a wait of two is usually several such in a row
+_REDRAW_SECONDS = 0.2
 
 
 class Bar:
@@ -32,7 +33,7 @@ class Bar:
             np.ravel, (record.best.fun, record.best.violation, record.nfev)
         )
         best = np.lexsort((funs, violations))[0]
-        fun = funs[best] if coding is None else coding.signed(funs[best])
+        fun = 0 - funs[best] if coding is not None and coding.maximizes_first else funs[best]
         self._best = f"f = {fun:.8g}  violation = {violations[best]:.3g}"
         self._display.update(self._line, completed=nfev.sum(dtype=np.int64), description=self._best)
 
@@ -45,7 +46,7 @@ class Bar:
         self._display.update(self._line, description=text)
         # Where the bar cannot be redrawn, as in a log, a long wait gets a line of its own.
         notice = threading.Timer(_LONG_WAIT, console.print, [f"jcde is {text}."])
-        if not console.is_interactive:
+        if not (console.is_interactive or console.is_jupyter):
             notice.start()
         try:
             yield
@@ -59,10 +60,39 @@ def progress_bar(runs: Runs, shown: bool) -> Iterator[Bar]:
     if not shown:
         yield Bar(runs)
         return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+    from rich.progress import BarColumn, TextColumn, TimeElapsedColumn
 
     text = TextColumn("{task.completed:,.0f} evaluations  {task.description}", markup=False)
-    columns = BarColumn(), text, TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as display:
+    with live_display(BarColumn(), text, TimeElapsedColumn()) as display:
         yield Bar(runs, display)
+
+
+@contextlib.contextmanager
+def live_display(*columns: Any) -> Iterator[Any]:
+    """A `rich.progress.Progress` that is redrawn on standard error, or in a notebook's cell."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    if not console.is_jupyter:
+        with Progress(*columns, console=console, redirect_stdout=False) as progress:
+            yield progress
+        return
+    # rich's own way needs ipywidgets, while every notebook can replace an output.
+    from IPython.display import display
+
+    progress, ended = Progress(*columns, console=console), threading.Event()
+    output = display(progress.make_tasks_table(progress.tasks), display_id=True)
+
+    def redraw() -> None:
+        while not ended.wait(_REDRAW_SECONDS):
+            output.update(progress.make_tasks_table(progress.tasks))
+
+    drawing = threading.Thread(target=redraw, name="jcde progress", daemon=True)
+    drawing.start()
+    try:
+        yield progress
+    finally:
+        ended.set()
+        drawing.join()
+        output.update(progress.make_tasks_table(progress.tasks))

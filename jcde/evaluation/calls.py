@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jcde.backend.settings import Settings
 from jcde.evaluation.model import Signature
 from jcde.evaluation.threads import Overdue, within
+from jcde.modelling.arrays import real_array
 from jcde.modelling.coding import stated_point
 from jcde.modelling.functions import Joint, Separate, three_outputs
 from jcde.modelling.layout import Layout
@@ -17,6 +19,7 @@ from jcde.modelling.outputs import (
     flat_objective,
     flat_outputs,
     named_leaves,
+    objective_names,
 )
 
 
@@ -42,7 +45,7 @@ def failure(error: str) -> Values:
 def _is_void(value: Any) -> bool:
     if value is None or isinstance(value, float):
         return value is None or value != value
-    return getattr(value, "shape", None) == () and value.dtype.kind == "f" and np.isnan(value)
+    return getattr(value, "shape", None) == () and np.isnan(real_array(value, "the output"))
 
 
 def read_outputs(f: Any, g: Any, h: Any, dtype: np.dtype) -> Values:
@@ -59,7 +62,7 @@ def read_outputs(f: Any, g: Any, h: Any, dtype: np.dtype) -> Values:
         funs, g, h = flat_outputs((0.0 if f is None else f, g, h), dtype, np)
     except ReturnedNone:
         return failure("it returned None for f")
-    signature = Signature(funs.size, g.names, h.names)
+    signature = Signature(funs.size, g.names, h.names, objective_names(f))
     return _noting_nan(
         Values(np.ravel(funs), np.concatenate([g.values, h.values]), signature, holes)
     )
@@ -86,6 +89,11 @@ class PointCall:
     catch: tuple[type[Exception], ...]
     timeout: float | None
     level: float | None = np.inf
+    settings: Settings = dataclasses.field(default_factory=Settings)
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        fields = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return self.settings.reduced(PointCall, *fields)
 
     def __call__(self, x: np.ndarray) -> Values:
         try:
@@ -106,8 +114,9 @@ class PointCall:
     def _values(self, x: np.ndarray) -> Values:
         def call(function: Callable) -> Any:
             try:
-                # A copy, since NumPy code may write into its argument.
-                return function(self.layout.unflatten(x.copy()), *self.args)
+                with self.settings.applied():
+                    # A copy, since NumPy code may write into its argument.
+                    return function(self.layout.unflatten(x.copy()), *self.args)
             except self.catch as error:
                 raise _Caught(f"{type(error).__name__}: {error}") from None
 
@@ -129,14 +138,16 @@ class PointCall:
         outputs = {"g": call(functions.inequalities), "h": call(functions.equalities)}
         g, h = (flat_constraints(output, symbol, dtype, np) for symbol, output in outputs.items())
         skipped = self.level < np.inf and not self._violation(g.values, h.values) <= self.level
-        f = None if skipped else np.ravel(flat_objective(call(functions.objective), dtype, np))
+        objective = None if skipped else call(functions.objective)
+        f = None if skipped else np.ravel(flat_objective(objective, dtype, np))
         holes = frozenset(
             name
             for symbol, output in outputs.items()
             for name, leaf in named_leaves(output, symbol, with_none=True)
             if leaf is None
         )
-        signature = Signature(1 if f is None else f.size, g.names, h.names)
+        count, names = 1 if f is None else f.size, objective_names(objective)
+        signature = Signature(count, g.names, h.names, names)
         return Values(f, np.concatenate([g.values, h.values]), signature, holes)
 
     def _violation(self, g: np.ndarray, h: np.ndarray) -> float:

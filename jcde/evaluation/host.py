@@ -11,11 +11,12 @@ import numpy as np
 
 from jcde.backend.tracing import is_traced
 from jcde.evaluation.calls import PointCall, Values
-from jcde.evaluation.journal import Journal, key_of
+from jcde.evaluation.journal import Journal
 from jcde.evaluation.model import Signature, generic_points, search_box
 from jcde.evaluation.remote import Flag, Request, answer_width
 from jcde.evaluation.threads import Overdue
 from jcde.evaluation.workers import read_workers
+from jcde.modelling.coding import split_args
 from jcde.modelling.problem import Problem
 
 _MOST_PROBES = 1000  # a model that fails so often in a row is taken to fail everywhere
@@ -49,7 +50,7 @@ class Host:
         args = jax.tree.map(_as_numpy, problem.args) if _has_jax_arrays(problem) else problem.args
         settings = np.asarray(problem.equality_tol), problem.catch, problem.timeout
         self._call = PointCall(problem.functions, problem.layout, args, *settings)
-        self.journal = Journal()
+        self.journal = Journal(split_args(problem.args)[0])
         self.seconds_left: Callable[[], float] = lambda: math.inf
         self.after_call: Callable[[], None] = lambda: None
 
@@ -65,9 +66,9 @@ class Host:
         calls: dict[bytes, tuple[np.ndarray, Values]] = {}
         sound: list[Values] = []
         for x in candidates:
-            if key_of(x) in calls:
+            if self.journal.key(x) in calls:
                 continue
-            calls[key_of(x)] = x, (values := self.call_once(x))
+            calls[self.journal.key(x)] = x, (values := self.call_once(x))
             sound += [values] * (values.error is None)
             if sound and (sound[-1].holes in _USUAL_HOLES or len(sound) == _DOUBTFUL_PROBES):
                 break
@@ -76,8 +77,10 @@ class Host:
         fullest = min(shaped, key=lambda values: len(values.holes), default=None)
         self.signature = (fullest and fullest.signature) or Signature(1, (), ())
         self._holes = fullest.holes if fullest else frozenset()
-        own = set(map(key_of, x0))
-        self.probe = np.array([points[0], *(x for x in points[1:] if key_of(x) not in own)])
+        own = set(map(self.journal.key, x0))
+        self.probe = np.array(
+            [points[0], *(x for x in points[1:] if self.journal.key(x) not in own)]
+        )
         self.probed, self.answers = made[0], bool(sound)
         for key, (x, values) in calls.items():
             self.journal.prepaid[key], error = self._row(values)
@@ -93,7 +96,7 @@ class Host:
     ) -> None:
         """Fill the table's wanted rows. After an interruption, it has those whose calls ended."""
         journal, alone = self.journal, request == Request.OBJECTIVES
-        keys = {place: key_of(x[place], alone) for place in wanted.nonzero()[0].tolist()}
+        keys = {place: self.journal.key(x[place], alone) for place in wanted.nonzero()[0].tolist()}
         paid, due, firsts = {}, [], dict[bytes, int]()
         for place, key in keys.items():
             if journal.remembers and (
@@ -140,7 +143,9 @@ class Host:
         if values.funs is not None and len(values.funs) != found.objectives:
             found = dataclasses.replace(found, objectives=len(values.funs))
         elif values.funs is None and found.objectives != expected.objectives:
-            found = dataclasses.replace(found, objectives=expected.objectives)
+            found = dataclasses.replace(
+                expected, inequalities=found.inequalities, equalities=found.equalities
+            )
         missing = sorted(values.holes - self._holes)
         is_empty = values.funs is None and values.constraints is None
         if missing or is_empty or (error and found != expected):
@@ -180,7 +185,8 @@ def check_same_outputs(expected: Signature, found: Signature) -> None:
 
 def _describe(signature: Signature) -> str:
     names = [*signature.inequalities, *signature.equalities]
-    return f"{signature.objectives} objective(s) and the constraints {names}"
+    objectives = signature.objective_names or signature.objectives
+    return f"{objectives} objective(s) and the constraints {names}"
 
 
 def _has_jax_arrays(problem: Problem) -> bool:

@@ -1,18 +1,20 @@
 """The calls of a black box that are paid for, so that none is made again."""
 
+from collections.abc import Iterator
+
+import jax
 import numpy as np
+
+from jcde.modelling.coding import Coding
 
 _MOST_BYTES = 2**27  # of remembered calls; later ones are forgotten
 _BYTES_PER_ENTRY = 200  # what Python adds to each
 _PARTS = "seen", "prepaid"
-
-
-def key_of(x: np.ndarray, objective_alone: bool = False) -> bytes:
-    return (x + 0.0).tobytes() + bytes([objective_alone])  # the sum makes -0.0 into 0.0
+_IN_UNITS = "keys_in_units"  # a file without this mark has logarithms in its keys
 
 
 class Journal:
-    """Rows of answers by the `key_of` their point.
+    """Rows of answers by the `key` of their point.
 
     Attributes:
         remembers: Whether a point that was charged is free from then on.
@@ -24,13 +26,20 @@ class Journal:
         first_error: Why the first call that failed did so.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, coding: Coding | None = None) -> None:
+        self._coding = jax.device_get(coding) if coding is not None and coding.logs else None
         self.remembers = self.records = False
         self.seen: dict[bytes, np.ndarray] = {}
         self.prepaid: dict[bytes, np.ndarray] = {}
         self.recent: dict[bytes, np.ndarray] = {}
         self.charged = 0
         self.first_error: str | None = None
+
+    def key(self, x: np.ndarray, objective_alone: bool = False) -> bytes:
+        """In the user's units, since neighbouring logarithms may stand for the same number."""
+        if (coding := self._coding) is not None:
+            x = coding.layout.flatten(coding.in_units(coding.layout.unflatten(x)))
+        return (x + 0.0).tobytes() + bytes([objective_alone])  # the sum makes -0.0 into 0.0
 
     def charge(self, key: bytes, row: np.ndarray) -> None:
         self.charged += 1
@@ -53,7 +62,7 @@ class Journal:
     def arrays(self) -> dict[str, np.ndarray]:
         """As of the last `settle`, with the later calls prepaid."""
         settled = {key: row for key, row in self.seen.items() if key not in self.recent}
-        arrays: dict[str, np.ndarray] = {}
+        arrays = {} if self._coding is None else {_IN_UNITS: np.array(True)}
         for part, calls in zip(_PARTS, (settled, self.prepaid | self.recent), strict=True):
             if calls:
                 keys = np.frombuffer(b"".join(calls), np.uint8).reshape(len(calls), -1)
@@ -61,15 +70,13 @@ class Journal:
         return arrays
 
     def restore(self, arrays: dict[str, np.ndarray], nfev: int) -> None:
-        self.seen, self.prepaid = (
-            dict(
-                zip(
-                    map(bytes, arrays.get(f"{p}.keys", ())),
-                    arrays.get(f"{p}.rows", ()),
-                    strict=True,
-                )
-            )
-            for p in _PARTS
-        )
+        def calls(part: str) -> Iterator[tuple[bytes, np.ndarray]]:
+            keys, rows = arrays.get(f"{part}.keys", ()), arrays.get(f"{part}.rows", ())
+            for key, row in zip(map(bytes, keys), rows, strict=True):
+                if _IN_UNITS not in arrays:
+                    key = self.key(np.frombuffer(key[:-1], row.dtype), bool(key[-1]))
+                yield key, row
+
+        self.seen, self.prepaid = (dict(calls(part)) for part in _PARTS)
         self.charged = nfev
         self.settle()

@@ -13,6 +13,7 @@ from jax import Array
 from jcde.backend.tracing import array_module, static_field
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
+from jcde.modelling.outputs import finite_slack
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
@@ -22,11 +23,12 @@ _HUGE_WIDTH = 1e12
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """What the user's functions return."""
+    """What the user's functions return. Objectives have names only if there are several."""
 
     objectives: int
     inequalities: tuple[str, ...]
     equalities: tuple[str, ...]
+    objective_names: tuple[str, ...] = ()
 
     @property
     def count(self) -> int:
@@ -186,6 +188,7 @@ class Model(abc.ABC):
 
     def points(self, x: Array, funs: Array, g: Array, h: Array, has_fun: Array) -> Points:
         """Points from raw values, with the objectives along the last axis of `funs`."""
+        g = finite_slack(g)
         # A value that is not finite makes the sum NaN, which tells it from an overflow.
         terms = [(funs, jnp.zeros_like(funs)), (g, jnp.maximum(g, 0))]
         terms.append((h, jnp.maximum(jnp.abs(h) - self.equality_tol, 0)))

@@ -1,6 +1,7 @@
-"""The trace of a user's functions. Equal traces are one object, so they share what is compiled."""
+"""The trace of a user's functions. Equal traces compare equal, so they share what is compiled."""
 
 import collections
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -11,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.backend.fingerprints import Fingerprint, fingerprint, with_derivatives
 from jcde.backend.fusion import EMITTED
-from jcde.backend.jaxprs import Fingerprint, equations, fingerprint, lift_numbers
+from jcde.backend.jaxprs import equations, lift_numbers
 
 # A model made of these has derivatives in both modes, so no trace is spent on finding that out.
 _DIFFERENTIABLE = EMITTED - {
@@ -29,7 +31,7 @@ _keeping = threading.Lock()
 
 
 class Program:
-    """`call(x, operands)` gives (funs, g, h). Programs compare by identity.
+    """`call(x, operands)` gives (funs, g, h).
 
     The operands are the jaxpr's constants and then its inputs before x. If some of its numbers
     were lifted, they follow as one vector.
@@ -37,6 +39,8 @@ class Program:
 
     def __init__(self, jaxpr: Any, known_as: Fingerprint, lifted: int = 0) -> None:
         self.jaxpr, self.fingerprint = jaxpr, known_as
+        self._token = object()  # what equal programs share
+        self._modes: dict[Callable, bool] = {}
         split = len(jaxpr.constvars)
         *self._operands, self._x = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
@@ -52,17 +56,37 @@ class Program:
         self.call = jax.jit(model)
 
     @classmethod
-    def of(cls, jaxpr: Any, owner: Hashable, *, lifted: int = 0, keep: bool = True) -> "Program":
-        """The one program for this jaxpr. `owner` is what it is the trace of."""
-        known_as = fingerprint(jaxpr, owner)
-        key = known_as, lifted
+    def of(cls, jaxpr: Any, *, lifted: int = 0, transformed: bool = False) -> "Program":
+        """A program that equals any earlier one with the same content.
+
+        Args:
+            transformed: Whether the solve is inside `jit`, `vmap` or `grad`. Then custom rules may
+                be differentiated to any order and with respect to anything, so none is shared.
+        """
+        known_as = fingerprint(jaxpr)
+        if known_as.has_rules and transformed:
+            return cls(jaxpr, dataclasses.replace(known_as, foreign=(object(),)))
+        if known_as.has_rules:
+            known_as = with_derivatives(jaxpr)
         with _keeping:
-            program = _kept.pop(key, None) or cls(jaxpr, known_as, lifted)
-            if keep or not known_as.foreign:
-                _kept[key] = program
+            program = _kept.pop((known_as, lifted), None)
+            if program is None or not program.fingerprint.is_intact:
+                program = cls(jaxpr, known_as, lifted)
+            _kept[program.fingerprint, lifted] = program
             if len(_kept) > _KEPT:
                 _kept.popitem(last=False)
-        return program
+        if not known_as.has_rules or program.jaxpr is jaxpr:
+            return program
+        # A rule runs anew whenever it is traced, and an old one may read what has changed since.
+        fresh = cls(jaxpr, known_as, lifted)
+        fresh._token, fresh._modes = program._token, program._modes
+        return fresh
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._token is other._token
+
+    def __hash__(self) -> int:
+        return hash(self._token)
 
     @property
     def identity(self) -> Hashable:
@@ -75,9 +99,9 @@ class Program:
     def general(self) -> tuple["Program", list[np.ndarray]]:
         """The same formula for any numbers in it, and the last operands that make it this one."""
         jaxpr, numbers = lift_numbers(self.jaxpr, self._x.dtype)
-        if not len(numbers):
+        if not len(numbers) or self.fingerprint.has_rules:
             return self, []
-        return Program.of(jaxpr, self.fingerprint.foreign, lifted=len(numbers)), [numbers]
+        return Program.of(jaxpr, lifted=len(numbers)), [numbers]
 
     @functools.cached_property
     def operations(self) -> collections.Counter[str]:
@@ -106,16 +130,18 @@ class Program:
     def _allows(self, transform: Callable) -> bool:
         if self.operations.keys() <= _DIFFERENTIABLE:
             return True
-        try:
-            jax.eval_shape(transform(self.call), self._x, self._operands)
-        except (ValueError, TypeError, NotImplementedError):
-            return False
-        return True
+        if transform not in self._modes:
+            try:
+                jax.eval_shape(transform(self.call), self._x, self._operands)
+                self._modes[transform] = True
+            except (ValueError, TypeError, NotImplementedError):
+                self._modes[transform] = False
+        return self._modes[transform]
 
-    @functools.cached_property
+    @property
     def forward(self) -> bool:
         return self._allows(jax.jacfwd)
 
-    @functools.cached_property
+    @property
     def reverse(self) -> bool:
         return self._allows(jax.jacrev)

@@ -4,6 +4,7 @@ Python cannot kill a thread. One that is given up on gets an exception as soon a
 again, and never keeps the process from ending.
 """
 
+import contextvars
 import ctypes
 import queue
 import threading
@@ -44,7 +45,11 @@ def gathered(
             results.put((False, error))
 
     threads = [
-        threading.Thread(target=drain, args=(s,), name="jcde call", daemon=True) for s in sources
+        # The caller's context holds, among others, NumPy's handling of floating-point errors.
+        threading.Thread(
+            target=contextvars.copy_context().run, args=(drain, s), name="jcde call", daemon=True
+        )
+        for s in sources
     ]
     busy.update(threads)
     try:

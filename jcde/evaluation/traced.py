@@ -14,11 +14,10 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jcde.backend.fusion import each, settle
 from jcde.backend.jaxprs import without_constants
 from jcde.backend.precision import as_traced
-from jcde.backend.tracing import Static, is_array, is_traced, static_field
+from jcde.backend.tracing import Static, in_transformation, is_array, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
-from jcde.modelling.layout import Layout
-from jcde.modelling.outputs import flat_outputs
+from jcde.modelling.outputs import flat_outputs, objective_names
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
@@ -54,26 +53,25 @@ def _check_indices(jaxpr: Any) -> None:
 
 
 def _trace(
-    functions: Callable, layout: Layout, structure: Any, leaves: tuple, dtype: np.dtype
+    problem: Problem, structure: Any, leaves: tuple
 ) -> tuple[Program, Signature, list[Array]]:
-    signature = None
+    layout, dtype, signature = problem.layout, problem.dtype, None
 
     def flat(arrays: list[Array], x: Array) -> tuple[Array, Array, Array]:
         nonlocal signature
         supply = iter(arrays)
         args = [leaf.value if isinstance(leaf, Static) else next(supply) for leaf in leaves]
-        f, g, h = flat_outputs(
-            functions(layout.unflatten(x), *structure.unflatten(args)), dtype, jnp
-        )
-        signature = Signature(f.size, g.names, h.names)
+        outputs = problem.functions(layout.unflatten(x), *structure.unflatten(args))
+        f, g, h = flat_outputs(outputs, dtype, jnp)
+        signature = Signature(f.size, g.names, h.names, objective_names(outputs[0]))
         return jnp.atleast_1d(f), g.values, h.values
 
     shapes = [leaf for leaf in leaves if not isinstance(leaf, Static)]
     closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
     assert signature is not None
     _check_indices(closed.jaxpr)
-    # A rule for derivatives may hold another transformation's values, which must not be kept.
-    program = Program.of(without_constants(closed), functions, keep=not is_traced(closed.consts))
+    transformed = in_transformation((problem, closed.consts))
+    program = Program.of(without_constants(closed), transformed=transformed)
     return program, signature, list(closed.consts)
 
 
@@ -88,9 +86,7 @@ def _read(problem: Problem) -> tuple[Program, Signature, list[Array]]:
 
     def attempt(is_operand: Callable[[Any], bool]) -> tuple[Program, Signature, list[Array]]:
         described = tuple(_describe(leaf) if is_operand(leaf) else Static(leaf) for leaf in leaves)
-        program, signature, constants = _trace(
-            problem.functions, problem.layout, structure, described, problem.dtype
-        )
+        program, signature, constants = _trace(problem, structure, described)
         return program, signature, constants + list(filter(is_operand, leaves))
 
     # A Python int or bool may be a size or a switch, which has to be known while tracing.

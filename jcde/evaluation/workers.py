@@ -1,13 +1,14 @@
 """Spreading a batch of a black box's calls over its workers."""
 
+import collections
 import functools
 import math
-import os
 from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 import numpy as np
 
+from jcde.backend.cores import available
 from jcde.evaluation.calls import Values
 from jcde.evaluation.threads import Overdue, gathered
 from jcde.modelling.checks import check_number
@@ -24,7 +25,7 @@ _MOST_THREADS = 10_000
 def read_workers(workers: Any) -> Spread:
     if hasattr(workers, "map") or callable(workers):
         return functools.partial(_on_executor, getattr(workers, "map", workers))
-    count = 1 if workers is None else (os.cpu_count() or 1) if workers == -1 else workers
+    count = 1 if workers is None else available() if workers == -1 else workers
     check_number("workers", count, 1, _MOST_THREADS, whole=True)
     return _in_turn if count == 1 else functools.partial(_on_threads, count)
 
@@ -37,10 +38,16 @@ def _in_turn(call: Call, points: list, seconds_left: Callable[[], float]) -> End
 
 
 def _on_threads(count: int, call: Call, points: list, seconds_left: Callable[[], float]) -> Ended:
-    waiting = iter(list(enumerate(points)))
+    # Unlike an iterator, a deque gives each item to one thread also where Python has no GIL.
+    waiting = collections.deque(enumerate(points))
 
     def work() -> Iterator[tuple[int, Values]]:
-        return ((place, call(x)) for place, x in waiting)
+        while True:
+            try:
+                place, x = waiting.popleft()
+            except IndexError:
+                return
+            yield place, call(x)
 
     yield from gathered([work] * min(count, len(points)), seconds_left)
 

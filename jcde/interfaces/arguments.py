@@ -19,6 +19,7 @@ from jcde.evaluation.remote import RemoteModel
 from jcde.evaluation.traced import TracedModel
 from jcde.ledger import Task, history_marks
 from jcde.local.scale import has_no_wide_range
+from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.given_points import read_points
@@ -141,6 +142,7 @@ def _read_target(target: Any, dtype: np.dtype, maximize: bool) -> Array:
         target = np.inf if maximize else -np.inf
     if not (isinstance(target, numbers.Real) or getattr(target, "shape", None) == ()):
         raise TypeError(f"`target` must be a number, got {target!r}")
+    target = real_array(target, "`target`").astype(dtype)
     if not is_traced(target) and np.isnan(target):
         raise ValueError("`target` must be a number, got NaN")
     return array_module(target).asarray(-target if maximize else target, dtype)

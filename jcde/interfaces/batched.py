@@ -12,6 +12,7 @@ import numpy as np
 from jcde.backend.cores import on_threads, thread_count
 from jcde.backend.lapack import waits_for_threads
 from jcde.backend.tracing import in_transformation, on_cpu
+from jcde.engine.progress import live_display
 from jcde.engine.runs import memory_bytes
 from jcde.evaluation.runtime_errors import model_errors_explained
 
@@ -155,9 +156,9 @@ def _joined(parts: tuple, count: int) -> Any:
 
 def _shown(outputs: Iterator, size: int, count: int, progress: bool) -> Iterator:
     if not progress:
-        return outputs
-    from rich.console import Console
-    from rich.progress import track
-
-    pieces = math.ceil(count / size)
-    return iter(track(outputs, f"{count:,} instances", pieces, console=Console(stderr=True)))
+        yield from outputs
+        return
+    with live_display() as display:
+        yield from display.track(
+            outputs, math.ceil(count / size), description=f"{count:,} instances"
+        )

@@ -45,19 +45,28 @@ class ParetoFront(_Fields):
     nfev_fd: Any = None
     _coordinates: Any = None  # the flat points as they were searched, which name a Choice's options
     _terms = Terms()
+    _names: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, fields: Any, nfev_fd: Any, coordinates: Any, terms: Terms) -> Self:
+    def of(
+        cls, fields: Any, nfev_fd: Any, coordinates: Any, terms: Terms, names: tuple[str, ...]
+    ) -> Self:
         front = cls(*fields)
         front.nfev_fd, front._coordinates, front._terms = nfev_fd, coordinates, terms
+        front._names = names
         return front
 
-    def tree_flatten(self) -> tuple[tuple, Terms]:
-        return (*self, self.nfev_fd, self._coordinates), self._terms
+    def tree_flatten(self) -> tuple[tuple, tuple]:
+        return (*self, self.nfev_fd, self._coordinates), (self._terms, self._names)
 
     @classmethod
-    def tree_unflatten(cls, terms: Terms, leaves: Any) -> Self:
-        return cls.of(leaves[:-2], leaves[-2], leaves[-1], terms)
+    def tree_unflatten(cls, static: tuple, leaves: Any) -> Self:
+        return cls.of(leaves[:-2], leaves[-2], leaves[-1], *static)
+
+    @property
+    def objective_names(self) -> tuple[str, ...]:
+        """For each column of `fun`, its key in the objective's dict; or else f[0], f[1], ..."""
+        return self._names or tuple(f"f[{k}]" for k in range(np.shape(self.fun)[-1]))
 
     @property
     def mask(self) -> Any:
@@ -73,9 +82,10 @@ class ParetoFront(_Fields):
     def table(self) -> dict[str, np.ndarray]:
         """A column for each objective and each variable, as `pandas.DataFrame` takes them."""
         self._check_single("`table`")
-        columns = {f"f[{k}]": column for k, column in enumerate(np.asarray(self.fun).T)}
-        mask = np.asarray(self.mask)
-        return {name: column[mask] for name, column in (columns | self._variables()).items()}
+        variables, mask = self._variables(), np.asarray(self.mask)
+        names = [f"f[{name!r}]" if name in variables else name for name in self.objective_names]
+        columns = dict(zip(names, np.asarray(self.fun).T, strict=True))
+        return {name: column[mask] for name, column in (columns | variables).items()}
 
     def _check_single(self, what: str) -> None:
         if is_traced(self):

@@ -24,6 +24,7 @@ from jcde.interfaces.front_result import ParetoFront
 from jcde.ledger import Status, Task
 from jcde.modelling.checks import read_count
 from jcde.modelling.coding import Coding
+from jcde.modelling.outputs import stated_slack
 from jcde.modelling.problem import Problem
 from jcde.operators.dominance import dominators, objectives, undominated
 from jcde.points import rows
@@ -72,6 +73,9 @@ def pareto_front(
     search = read_search(
         problem, searcher, max_evals=max_evals, workers=workers, several_objectives=True
     )
+    if (coding := search.model.coding) is not None:
+        coding = coding.for_objectives(search.model.signature.objective_names)
+        search.model = dataclasses.replace(search.model, coding=coding)
     run = _FrontRun(search, key, read_known_points(problem, search, x0), None)
     run.size = size
     if not run.traced:
@@ -135,7 +139,7 @@ class _Finish:
             part = jnp.where(kept[:, None], part, np.nan)
             return jnp.pad(part, ((0, self.size - len(kept)), (0, 0)), constant_values=np.nan)
 
-        parts = model.rounded(points.x), objectives(points), points.g, points.h
+        parts = model.rounded(points.x), objectives(points), stated_slack(points.g), points.h
         record = state.record
         status = final_status(record.status, record.best.violation < np.inf, kept.any())
         return _Found(tuple(map(padded, parts)), status, record.nfev, record.nfev + record.waived)
@@ -162,4 +166,5 @@ def _in_user_terms(found: Any, model: Model) -> ParetoFront:
     fields = coding.decode(model.layout.unflatten(x[kept])), funs[kept], g[kept], h[kept]
     terms = Terms(model.layout, names=tuple((c.leaf, c.names) for c in coding.options))
     coordinates = x[kept] if coding.options else None
-    return ParetoFront.of((*fields, *counts[:2]), counts[2], coordinates, terms)
+    names = model.signature.objective_names
+    return ParetoFront.of((*fields, *counts[:2]), counts[2], coordinates, terms, names)

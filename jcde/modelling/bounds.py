@@ -77,12 +77,12 @@ def _nodes(structure: Any, bound: PyTree) -> list[Any]:
 def check_bounds(layout: Layout, lower: np.ndarray, upper: np.ndarray) -> None:
     """Raise a ValueError that names the first variable with nowhere to be."""
     faults = {
-        "must not be NaN: for no bound, write None": np.isnan(lower) | np.isnan(upper),
+        "must not be NaN or masked: for no bound, write None": np.isnan(lower) | np.isnan(upper),
         "must have lower <= upper: are they swapped?": lower > upper,
         f"must hold a number that is finite in {lower.dtype}": (
             (lower == np.inf) | (upper == -np.inf)
         ),
-        "must hold a whole number": layout.integer & (np.ceil(lower) > np.floor(upper)),
+        "must hold an integer": layout.integer & (np.ceil(lower) > np.floor(upper)),
     }
     _refuse(layout, lower, upper, faults | _too_large(layout, np.maximum(lower, -upper)))
 
@@ -99,7 +99,7 @@ def check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray, searcher: st
 
 
 def _too_large(layout: Layout, size: np.ndarray) -> dict[str, np.ndarray]:
-    fault = f"are too large for a whole variable in {size.dtype}: {USE_X64}, or shift it"
+    fault = f"are too large for an integer variable in {size.dtype}: {USE_X64}, or shift it"
     return {fault: layout.integer & (size >= 2 ** np.finfo(size.dtype).nmant)}
 
 

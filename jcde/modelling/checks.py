@@ -10,7 +10,7 @@ from jcde.backend.tracing import is_traced
 def check_number(
     name: str, value: Any, least: float, most: float = math.inf, *, whole: bool = False
 ) -> None:
-    kind = "a whole number" if whole else "a number"
+    kind = "an integer" if whole else "a number"
     if isinstance(value, bool) or not isinstance(
         value, numbers.Integral if whole else numbers.Real
     ):
@@ -26,7 +26,7 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
 
 
 def read_count(name: str, value: Any, most: int) -> int:
-    """A positive whole number, also if it is written as 1e5 or held in an array."""
+    """A positive integer, also if it is written as 1e5 or held in an array."""
     if is_traced(value):
         raise TypeError(f"`{name}` must be a Python number, not a traced value")
     if getattr(value, "shape", None) == ():

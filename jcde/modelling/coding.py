@@ -5,7 +5,7 @@ translated inside the problem's functions, so no algorithm knows of it.
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,32 @@ from jax import Array
 from jcde.backend.tracing import PyTree, Static, array_module, static_field
 from jcde.modelling.layout import Layout
 from jcde.modelling.options import Options
-from jcde.modelling.outputs import flat_objective
+from jcde.modelling.outputs import flat_objective, objective_names
 
-Maximize = bool | tuple[bool, ...]
+
+@dataclasses.dataclass(frozen=True)
+class ByName:
+    """Whether to maximise each of the objectives that the user names. The others are minimised."""
+
+    flags: tuple[tuple[str, bool], ...]
+
+    def in_order(self, names: tuple[str, ...]) -> tuple[bool, ...]:
+        """A name also stands for all the entries of an array or a dict under it."""
+        matches = {
+            key: [name == key or name.startswith((f"{key}[", f"{key}.")) for name in names]
+            for key, _ in self.flags
+        }
+        if unknown := [key for key in matches if not any(matches[key])]:
+            raise ValueError(
+                f"`maximize` names {unknown[0]!r}, but the objective must then return a dict of "
+                f"several values with that key, got the names {list(names)}"
+            )
+        return tuple(
+            any(flag and matches[key][i] for key, flag in self.flags) for i in range(len(names))
+        )
+
+
+Maximize = bool | tuple[bool, ...] | ByName
 
 
 class LogRange(NamedTuple):
@@ -46,15 +69,10 @@ def _exp_within(log: Any, span: LogRange, xp: Any) -> Any:
     return xp.where(log <= log_lower, lower, xp.where(log >= log_upper, upper, value))
 
 
-@jax.custom_jvp
 def _traced_exp(log: Array, span: LogRange) -> Array:
-    return _exp_within(log, span, jnp)
-
-
-@_traced_exp.defjvp
-def _slope_of_exp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value = _traced_exp(*primals)
-    return value, value * tangents[0]  # the slope must not vanish on a bound, as a clip's does
+    """The last factor is 1. It gives exp's derivatives, where a clip's would vanish on a bound."""
+    held, span = jax.lax.stop_gradient((log, span))
+    return _exp_within(held, span, jnp) * jnp.exp(jnp.where(jnp.isinf(held), 0, log - held))
 
 
 @jax.tree_util.register_dataclass
@@ -74,6 +92,11 @@ class Coding:
     @property
     def moves_x(self) -> bool:
         return bool(self.logs or self.options)
+
+    @property
+    def maximizes_first(self) -> bool:
+        """The sense of the first objective, which is a result's `fun`."""
+        return self.maximize[0] if isinstance(self.maximize, tuple) else self.maximize is True
 
     def _with_logs(self, tree: PyTree, change: Callable[[Any, LogRange], Any]) -> PyTree:
         leaves = self.layout.structure.flatten_up_to(tree)
@@ -116,6 +139,12 @@ class Coding:
         choices = [choice.names or choice.plain_objects() for choice in self.options]
         return f"maximize={self.maximize}, log at {list(self.logs)}, choices {choices}"
 
+    def for_objectives(self, names: tuple[str, ...]) -> "Coding":
+        """The coding with `maximize` in the order of these objectives, as `signed` needs it."""
+        if not isinstance(self.maximize, ByName):
+            return self
+        return dataclasses.replace(self, maximize=self.maximize.in_order(names))
+
     def signed(self, funs: Any) -> Any:
         """The objectives in the other sense. Several lie along the last axis."""
         if not isinstance(self.maximize, tuple):
@@ -149,11 +178,13 @@ def stated_point(layout: Layout, args: tuple, x: Any) -> PyTree:
 
 
 def read_maximize(maximize: Any) -> Maximize:
+    if isinstance(maximize, Mapping) and maximize:
+        return ByName(tuple((str(key), read_maximize(f) is True) for key, f in maximize.items()))
     is_several = isinstance(maximize, list | tuple) or getattr(maximize, "ndim", 0) == 1
     flags = list(maximize) if is_several else [maximize]
     if not (flags and all(isinstance(flag, bool | np.bool_) for flag in flags)):
         raise TypeError(
-            f"`maximize` must be True or False, or a list with one for each objective, "
+            f"`maximize` must be True or False, or a list or dict with one for each objective, "
             f"got {maximize!r}"
         )
     return tuple(map(bool, flags)) if len(flags) > 1 else bool(flags[0])
@@ -189,4 +220,7 @@ def _minimised(output: Any, coding: Coding, like: Any) -> Any:
         return output
     xp = array_module(like)
     funs = flat_objective(output, like.dtype, xp)
-    return funs if xp is np and np.isnan(funs).all() else coding.signed(funs)
+    names = objective_names(output)
+    if not (xp is np and np.isnan(funs).all()):
+        funs = coding.for_objectives(names).signed(funs)
+    return dict(zip(names, funs, strict=True)) if names else funs

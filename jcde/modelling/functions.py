@@ -5,10 +5,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from jcde.backend.tracing import Static
+from jcde.modelling.arrays import snapshot
 from jcde.modelling.coding import Decoded
 from jcde.modelling.outputs import ReturnedNone
+
+
+def _isolated(function: Static, x: Any, *args: Any) -> Any:
+    """NumPy code may write into x, or into what another of the functions has returned."""
+    x = jax.tree.map(lambda leaf: leaf.copy() if type(leaf) is np.ndarray else leaf, x)
+    return snapshot(function.value(x, *args))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,7 +28,7 @@ class _Group:
     argument: str
 
     def __call__(self, *arguments: Any) -> Any:
-        outputs = [function.value(*arguments) for function in self.functions]
+        outputs = [_isolated(function, *arguments) for function in self.functions]
         if any(output is None for output in outputs):
             raise ReturnedNone(
                 f"a function in `{self.argument}` returned None: is `return` missing?"
@@ -78,7 +86,7 @@ class Separate:
         return Separate(_decoded(self.function, "objective"), *constraints)
 
     def objective(self, *arguments: Any) -> Any:
-        return 0.0 if self.function.value is None else self.function.value(*arguments)
+        return 0.0 if self.function.value is None else _isolated(self.function, *arguments)
 
     def constraints(self, *arguments: Any) -> tuple[Any, Any]:
         return self.inequalities(*arguments), self.equalities(*arguments)

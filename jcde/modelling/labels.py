@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jcde.modelling.arrays import units_of
+
 # For each axis of an array, its labels. An array without labels has no entries.
 Labels = tuple[tuple[Any, ...], ...]
 
@@ -18,7 +20,14 @@ def labels_of(node: Any) -> Labels:
 
 def as_dict(node: Any) -> Any:
     """A Series' entries or a table's columns by their labels. Anything else stays as it is."""
-    return {label: np.asarray(entry) for label, entry in node.items()} if labels_of(node) else node
+    if not labels_of(node):
+        return node
+    return {label: _bare(entry) for label, entry in node.items()}
+
+
+def _bare(entry: Any) -> Any:
+    """An array, unless that would drop the entry's units before they can be refused."""
+    return np.asarray(entry) if units_of(entry) is None else entry
 
 
 def in_order(node: Any, wanted: Labels, argument: str) -> Any:

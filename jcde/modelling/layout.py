@@ -8,10 +8,10 @@ import numbers
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jcde.backend.tracing import PyTree, array_module, is_traced
+from jcde.modelling.arrays import real_array, units_of
 from jcde.modelling.labels import Labels, as_dict, in_order
 
 MAX_VARIABLES = 100_000
@@ -34,18 +34,11 @@ def as_arrays(tree: PyTree, argument: str, absent: float | None = None) -> PyTre
             return [filled(item) for item in node]
         return absent if node is None else node
 
-    def convert(leaf: Any) -> Any:
-        try:
-            array = array_module(leaf).asarray(filled(leaf))
-            if array.dtype == object and all(isinstance(n, numbers.Real) for n in array.flat):
-                array = array.astype(float)  # such as 10**30, which no integer type holds
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"`{argument}` must hold arrays of numbers, got {leaf!r}") from error
-        if not (array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)):
-            raise TypeError(f"`{argument}` must hold real numbers, got {leaf!r}")
-        return array
-
-    return jax.tree.map(convert, tree, is_leaf=lambda node: node is None or _is_number_list(node))
+    return jax.tree.map(
+        lambda leaf: real_array(filled(leaf), f"`{argument}`"),
+        tree,
+        is_leaf=lambda node: node is None or _is_number_list(node) or units_of(node) is not None,
+    )
 
 
 def is_scalar(tree: PyTree) -> bool:
@@ -75,7 +68,7 @@ class Layout:
     """Where each of the user's variables lies in the flat vector that algorithms search.
 
     Attributes:
-        whole: The places of the whole-number variables, the indices of choices among them.
+        whole: The places of the integer variables, the indices of choices among them.
         choices: The places that hold the index of a Choice's option.
         categories: Those of the choices whose options have no order.
         labels: For each leaf, those of its bounds; or nothing, if no leaf has any.
@@ -110,10 +103,10 @@ class Layout:
         masks = jax.tree.leaves(
             match_structure(as_arrays(integer, "integer"), "integer", bound, "lower")
         )
-        return layout.with_whole(masks)
+        return layout.with_integers(masks)
 
-    def with_whole(self, masks: list[Any]) -> "Layout":
-        """The layout with a mask of whole variables, or one boolean, for each leaf."""
+    def with_integers(self, masks: list[Any]) -> "Layout":
+        """The layout with a mask of integer variables, or one boolean, for each leaf."""
         for mask, shape in zip(masks, self.shapes, strict=True):
             if mask.shape not in ((), shape) or not np.isin(mask, (0, 1)).all():
                 raise ValueError(f"`integer` must be a boolean mask of shape {shape}, got {mask}")
@@ -171,10 +164,10 @@ class Layout:
 
     def calling_convention(self, args: int) -> str:
         """A note for an error in the user's functions."""
-        whole = " Whole variables are floats: index with .astype(int)." * bool(self.whole)
+        integers = " Integer variables are floats: index with .astype(int)." * bool(self.whole)
         return (
             f"jcde calls every function as fn(x, *args), with {args} value(s) in `args`. x is one "
-            f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{whole}"
+            f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{integers}"
             + " A Choice is replaced by its option."
             * bool(self.choices)
         )

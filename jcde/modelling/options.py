@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jcde.backend.tracing import PyTree, Static, array_module, is_traced, static_field
+from jcde.modelling.arrays import real_array, units_of
+from jcde.modelling.resolution import warn_if_rounded
 
 # An option that has been through float32 is still recognised.
 _SAME_NUMBER = 1e-6
@@ -17,7 +19,7 @@ _SAME_NUMBER = 1e-6
 
 def is_number(value: Any) -> bool:
     if hasattr(value, "dtype"):
-        return value.shape == () and value.dtype.kind in "iuf"
+        return value.shape == () and value.dtype.kind in "iuf" and units_of(value) is None
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
@@ -56,7 +58,7 @@ class Options:
         return cls(table, Static(None), leaf, names, ordered)
 
     def at(self, index: Any) -> Any:
-        """The option at an index, or at each of an array of them. An index is a whole float."""
+        """The option at an index, or at each of an array of them. An index is held in a float."""
         objects, table = self.objects.value, self.table
         if objects is not None and not is_traced(index):
             return pick(objects, index)
@@ -97,7 +99,7 @@ class Options:
         structure: Any = jax.tree.structure(self.table)
         xp = array_module((given, columns))
         try:
-            parts = [xp.asarray(part) for part in structure.flatten_up_to(given)]
+            parts = [real_array(part, "an option") for part in structure.flatten_up_to(given)]
         except (TypeError, ValueError):
             return None
         batch = parts[0].shape[: parts[0].ndim - columns[0].ndim + 1]
@@ -141,10 +143,9 @@ def option_text(option: Any) -> str:
 
 def _stack(options: Any, dtype: np.dtype) -> PyTree:
     def column(*entries: Any) -> Any:
-        if not all(np.asarray(e).dtype.kind in "biuf" for e in entries if not is_traced(e)):
-            raise TypeError("not numbers")
-        values = array_module(entries).asarray(entries)
-        # Floats, like whole variables: powers of integers would overflow without a word.
+        values = real_array(entries, "an option")
+        warn_if_rounded(values, dtype)
+        # Floats, like integer variables: powers of integers would overflow without a word.
         return values if values.dtype == bool else values.astype(dtype)
 
     try:
@@ -152,6 +153,8 @@ def _stack(options: Any, dtype: np.dtype) -> PyTree:
         if not jax.tree.leaves(table):
             raise TypeError("no numbers")
     except (TypeError, ValueError) as error:
+        if any(units_of(leaf) is not None for leaf in jax.tree.leaves(options)):
+            raise
         raise TypeError(
             "the options of a Choice that JAX traces must be numbers, or pytrees of numbers of one "
             f"structure and shape, got {list(options)!r:.200}. Give a dict from names to such "

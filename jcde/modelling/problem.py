@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.backend.tracing import PyTree, Static, array_module, is_traced
+from jcde.backend.tracing import PyTree, Static, is_traced
+from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_bounds
 from jcde.modelling.checks import check_number
 from jcde.modelling.coding import Coding, LogRange, read_maximize, split_args, with_options
 from jcde.modelling.functions import Joint, Separate
 from jcde.modelling.given_points import read_points
 from jcde.modelling.outputs import flat_outputs
+from jcde.modelling.resolution import warn_if_too_coarse
 from jcde.modelling.variables import Variables, from_bounds, from_descriptions
 
 
@@ -42,12 +44,13 @@ class Problem:
         upper: Likewise. A scalar is broadcast against the other bound. Equal bounds fix a variable.
         variables: In place of `lower`, `upper` and `integer`: a `Real`, `Integer` or `Choice`, or
             a pytree of them. `x` has the same structure.
-        maximize: True to maximise. With several objectives, it may be a list with one for each.
+        maximize: True to maximise. With several objectives, it may be a list with one for each,
+            or a dict by their names.
         inequalities: A function, or a list or dict of functions, whose values must be <= 0. Each
             returns a scalar, an array, or a tuple, list or dict of them. Dict keys are names.
         equalities: Likewise, for values that must be within `equality_tol` of 0.
         args: Further arguments of every function.
-        integer: A boolean mask, shaped like the bounds, of the variables that are whole numbers.
+        integer: A boolean mask, shaped like the bounds, of the variables that are integers.
         equality_tol: A number, or one per equality. The default is 1e-6, or 1e-4 in float32.
         name: A label for tables and plots.
         black_box: True for code that JAX cannot trace. It then receives NumPy arrays.
@@ -110,6 +113,7 @@ class Problem:
         self.black_box = bool(black_box)
         self.catch, self.timeout = _read_failures(catch, timeout, self.black_box)
         tolerance = _read_tolerance(equality_tol, jax.tree.leaves(lower)[0].dtype)
+        warn_if_too_coarse(self.layout, lower, upper, self.logs, tolerance)
         with jax.ensure_compile_time_eval():
             self.lower, self.upper, self.equality_tol = jax.tree.map(
                 lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf),
@@ -260,10 +264,7 @@ def _read_failures(
 def _read_tolerance(tolerance: Any, dtype: np.dtype) -> Any:
     if tolerance is None:
         tolerance = 1e-6 if dtype == np.float64 else 1e-4
-    try:
-        values = array_module(tolerance).asarray(tolerance, dtype)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"`equality_tol` must be numbers, got {tolerance!r}") from error
+    values = real_array(tolerance, "`equality_tol`").astype(dtype)
     if values.ndim > 1 or not (is_traced(values) or np.all((values >= 0) & np.isfinite(values))):
         raise ValueError(
             f"`equality_tol` must be a finite number >= 0, or one per equality, got {tolerance!r}"

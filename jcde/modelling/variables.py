@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -36,9 +36,10 @@ class Real:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Integer:
-    """A whole number, or an array of them. The functions get whole values, as floats.
+    """An integer, or an array of them. The functions get its values as floats.
 
-    Auto also tries fractions in a traced model that cannot tell, but never answers with one.
+    Auto also tries fractional values if the model is traced and has no callback, error check or
+    `while` loop, since those could fail on one. It never answers with a fraction.
     The attributes are those of `Real`.
     """
 
@@ -71,16 +72,36 @@ class Choice:
         self.options = dict(options) if isinstance(options, Mapping) else list(options)
         if not self.options:
             raise ValueError("`options` must hold at least one option, got none")
+        for leaf in _contents(self.options):
+            if isinstance(leaf, Real | Integer | Choice):
+                raise TypeError(
+                    f"the options of a Choice must be fixed values, got the variable {leaf!r} in "
+                    "one. State it beside the Choice in `variables`, and let your functions "
+                    "ignore it for the options that have no use for it"
+                )
 
     def __repr__(self) -> str:
         return f"Choice({self.options!r})"
+
+
+def _contents(node: Any) -> Iterator[Any]:
+    """All that is inside containers and dataclasses, with no need for keys that can be sorted."""
+    if isinstance(node, Mapping):
+        node = list(node.values())
+    elif dataclasses.is_dataclass(node) and not isinstance(node, type | Real | Integer):
+        node = [getattr(node, field.name, None) for field in dataclasses.fields(node)]
+    if isinstance(node, list | tuple | set | frozenset):
+        for child in node:
+            yield from _contents(child)
+    else:
+        yield node
 
 
 class Variables(NamedTuple):
     """The one form of a problem's variables.
 
     Attributes:
-        lower: A tree of arrays in the user's units. A Choice is the whole index of its option.
+        lower: A tree of arrays in the user's units. A Choice is the index of its option.
         logs: The leaves that are searched by their logarithm.
     """
 
@@ -122,7 +143,7 @@ def from_descriptions(variables: PyTree, black_box: bool) -> Variables:
             raise kind(f"in `variables`, {name}: {error}") from error
     lower, upper = (structure.unflatten([part[end] for part in ranges]) for end in (0, 1))
     layout = Layout.of(lower, None, tuple(part[2] for part in ranges))
-    layout = layout.with_whole([np.bool_(not isinstance(v, Real)) for _, v in named])
+    layout = layout.with_integers([np.bool_(not isinstance(v, Real)) for _, v in named])
     layout = layout.with_choices({choice.leaf: choice.ordered for choice in options})
     logs = tuple(leaf for leaf, (_, v) in enumerate(named) if isinstance(v, Real) and v.log)
     return Variables(lower, upper, layout, logs, tuple(options))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
+from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_bounds, check_box
 from jcde.modelling.checks import check_choice, check_number
 from jcde.modelling.layout import Layout
@@ -23,25 +24,25 @@ class Box(NamedTuple):
 
     @property
     def span(self) -> np.ndarray:
-        """The limits to draw between, which give every whole value an equal share."""
-        whole = np.ceil(self.lower) - 0.5, np.floor(self.upper) + 0.5
-        return np.where(self.integer, whole, (self.lower, self.upper))
+        """The bounds to draw between, which give every integer an equal share."""
+        widened = np.ceil(self.lower) - 0.5, np.floor(self.upper) + 0.5
+        return np.where(self.integer, widened, (self.lower, self.upper))
 
     def at(self, shares: np.ndarray) -> np.ndarray:
         low, high = self.span
         return np.clip(low + shares * (high - low), low, high)
 
     def rounded(self, x: np.ndarray) -> np.ndarray:
-        whole = np.clip(np.round(x), np.ceil(self.lower), np.floor(self.upper))
-        return np.where(self.integer, whole, x)
+        nearest = np.clip(np.round(x), np.ceil(self.lower), np.floor(self.upper))
+        return np.where(self.integer, nearest, x)
 
 
 def plain_number(value: Any) -> Any:
-    """A Python number for one that is held in an array, and an int for one that is whole."""
+    """A Python number for one that is held in an array, and an int for an integral one."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    is_whole = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
-    return int(value) if is_whole else value
+    is_integral = isinstance(value, bool) or (isinstance(value, float) and value.is_integer())
+    return int(value) if is_integral else value
 
 
 def read_real(name: str, value: Any) -> float:
@@ -59,10 +60,11 @@ def read_box(bounds: Any, integrality: Any, any_order: bool) -> Box:
     """With `any_order`, a min may be above its max, as it may in SciPy if there is no polish."""
     pairs = np.column_stack([bounds.lb, bounds.ub]) if isinstance(bounds, Bounds) else bounds
     try:
-        lower, upper = np.array(pairs, float, ndmin=2).T
+        lower, upper = np.array(real_array(pairs, "each"), float, ndmin=2).T
     except (TypeError, ValueError) as error:
         raise ValueError(
-            f"`bounds` must be a Bounds, or a (min, max) pair for each variable, got {bounds!r}"
+            f"`bounds` must be a Bounds, or a (min, max) pair for each variable, got {bounds!r}: "
+            f"{error}"
         ) from error
     if any_order:
         lower, upper = np.minimum(lower, upper), np.maximum(lower, upper)
@@ -103,7 +105,7 @@ def first_points(box: Box, init: Any, popsize: Any, x0: Any, random: Random) -> 
         free = max(np.count_nonzero(np.diff(box.span, axis=0)), 1)
         points = box.at(_sample(init, max(popsize * free, FEWEST_MEMBERS), dim, random))
     else:
-        points = np.asarray(init, float)
+        points = real_array(init, "`init`").astype(float)
         if points.shape[1:] != (dim,) or len(points) < FEWEST_MEMBERS or np.isnan(points).any():
             raise ValueError(
                 f"`init` must be numbers in the shape (S, {dim}) with S >= {FEWEST_MEMBERS}, "
@@ -111,7 +113,7 @@ def first_points(box: Box, init: Any, popsize: Any, x0: Any, random: Random) -> 
             )
         points = np.clip(points, *box.span)
     if x0 is not None:
-        known = np.ravel(np.asarray(x0, float))
+        known = real_array(x0, "`x0`").astype(float).ravel()
         if len(known) not in (1, dim) or not np.all((box.lower <= known) & (known <= box.upper)):
             raise ValueError(f"`x0` must be {dim} number(s) within the bounds, got {x0!r}")
         points[0] = known

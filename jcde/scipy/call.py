@@ -95,12 +95,12 @@ def differential_evolution(
     wants_to_stop, random = read_callback(callback), read_random(rng, seed)
     box = read_box(bounds, integrality, any_order=not polish)
     points = first_points(box, init, plain_number(popsize), x0, random)
-    limits = Constraints(constraints, box.rounded(points[0]), vectorized, equality_tol)
+    rows = Constraints(constraints, box.rounded(points[0]), vectorized, equality_tol)
     objective = Objective(func, () if args is None else tuple(args))
 
     with open_workers(plain_number(workers)) as spread:
-        evaluate = Evaluator(objective, limits, box, spread)
-        population = evaluate(points, infeasible_too=limits.equal.any()).best_first()
+        evaluate = Evaluator(objective, rows, box, spread)
+        population = evaluate(points, infeasible_too=rows.equal.any()).best_first()
         settings = evaluate, population, random, maxiter, tol, atol
         if classic == Classic() and polish and not callable(polish):
             search = automatic.iterations(*settings)

@@ -72,7 +72,7 @@ class Classic:
     ) -> Generator[tuple[Sample, float], None, None]:
         """The population after each generation, and `_convergence`."""
         (low, high), members = evaluate.box.span, np.arange(len(population.x))
-        grain = np.finfo(float).eps * (high - low)
+        resolution = np.finfo(float).eps * (high - low)
         # The feasibility rule alone would stick at the first point that meets the equalities.
         finite = population.violation[population.violation < np.inf]
         first_level = np.median(finite) if evaluate.constraints.equal.any() and len(finite) else 0
@@ -90,7 +90,7 @@ class Classic:
                 )
             yield (
                 population.best_first(),
-                0 if level else _convergence(population, grain, tol, atol),
+                0 if level else _convergence(population, resolution, tol, atol),
             )
 
 
@@ -107,11 +107,11 @@ def _select(population: Sample, group: np.ndarray, children: Sample, level: floa
     return population
 
 
-def _convergence(population: Sample, grain: np.ndarray, tol: float, atol: float) -> float:
+def _convergence(population: Sample, resolution: np.ndarray, tol: float, atol: float) -> float:
     """The spread of f that is allowed, over the spread that there is."""
     if population.violation.any() or np.isinf(population.fun).any():
         return 0
     # Where f tends to 0 its relative spread never shrinks, but the members still come together.
-    spread = np.std(population.fun) * np.any(np.ptp(population.x, axis=0) > grain)
+    spread = np.std(population.fun) * np.any(np.ptp(population.x, axis=0) > resolution)
     allowed = tolerance(float(np.mean(population.fun)), tol, atol)
     return allowed / float(spread) if spread else np.finfo(float).max

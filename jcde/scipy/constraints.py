@@ -1,10 +1,12 @@
-"""SciPy's constraint objects, as one vector of rows with limits."""
+"""SciPy's constraint objects, as one vector of rows with bounds."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from jcde.modelling.arrays import real_array
 
 
 def _function(constraint: Any) -> Callable:
@@ -18,6 +20,11 @@ def _function(constraint: Any) -> Callable:
         "`constraints` must be NonlinearConstraint, LinearConstraint or Bounds objects, "
         f"got {constraint!r}"
     )
+
+
+def _read(output: Any) -> np.ndarray:
+    """None is a failed call, as it is NaN to SciPy."""
+    return real_array(np.nan if output is None else output, "a constraint").astype(float)
 
 
 class Constraints:
@@ -38,7 +45,7 @@ class Constraints:
         def each_row(name: str) -> np.ndarray:
             parts = [np.zeros(0)]
             for constraint, size in zip(objects, self.sizes, strict=True):
-                part = np.ravel(getattr(constraint, name)).astype(float)
+                part = real_array(getattr(constraint, name), f"`{name}`").astype(float).ravel()
                 if len(part) not in (1, size):
                     raise ValueError(f"a constraint has {size} row(s), but {len(part)} in `{name}`")
                 parts.append(np.broadcast_to(part, size))
@@ -58,10 +65,10 @@ class Constraints:
         blocks = [np.zeros((len(x), 0))]
         for function, size in zip(self.functions, self.sizes, strict=True):
             if self.vectorized:
-                block = np.atleast_2d(np.asarray(function(x.T.copy()), float))
+                block = np.atleast_2d(_read(function(x.T.copy())))
                 block = block.reshape(1, -1) if len(x) == 1 else block.T
             else:
-                block = np.array([np.asarray(function(point), float).ravel() for point in x.copy()])
+                block = np.array([_read(function(point)).ravel() for point in x.copy()])
             if block.shape != (len(x), size):
                 raise RuntimeError(
                     f"a constraint of {size} row(s) returned the shape {block.T.shape} for "
@@ -71,7 +78,7 @@ class Constraints:
         return np.concatenate(blocks, axis=1)
 
     def misses(self, values: np.ndarray) -> np.ndarray:
-        """By how much each row is outside its limits; infinite for NaN."""
+        """By how much each row is outside its bounds; infinite for NaN."""
         with np.errstate(invalid="ignore"):
             outside = np.fmax(np.fmax(self.lower - values, values - self.upper), 0)
         return np.where(np.isnan(values), np.inf, outside)
@@ -81,6 +88,6 @@ class Constraints:
 
     def standard_form(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """g <= 0 and h = 0."""
-        below, above = (np.isfinite(limit) & ~self.equal for limit in (self.lower, self.upper))
+        below, above = (np.isfinite(bound) & ~self.equal for bound in (self.lower, self.upper))
         g = np.hstack([self.lower[below] - values[:, below], values[:, above] - self.upper[above]])
         return g, values[:, self.equal] - self.lower[self.equal]

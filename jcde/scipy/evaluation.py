@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import cloudpickle
-import jax
 import numpy as np
 
+from jcde.backend.settings import Settings
+from jcde.modelling.arrays import real_array, snapshot
 from jcde.modelling.checks import check_number
 from jcde.scipy.arguments import Box
 from jcde.scipy.constraints import Constraints
@@ -42,13 +43,15 @@ class Objective:
 
     func: Callable
     args: tuple
+    settings: Settings = dataclasses.field(default_factory=Settings)
 
     def __call__(self, x: np.ndarray) -> Any:
-        with jax.enable_x64(True):  # a worker, thread or process, lacks the caller's scope
-            return self.func(x, *self.args)
+        with self.settings.applied():
+            return snapshot(self.func(x, *self.args))
 
-    def __reduce__(self) -> tuple[Callable, tuple[bytes]]:
-        return _unpack, (cloudpickle.dumps((self.func, self.args)),)
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        packed = cloudpickle.dumps((self.func, self.args, self.settings))
+        return self.settings.reduced(_unpack, packed)
 
     def if_defined(self, x: np.ndarray) -> Any:
         """SciPy's evolution calls `func` only at feasible points, so elsewhere it may fail."""
@@ -61,8 +64,7 @@ class Objective:
 
 
 def _unpack(packed: bytes) -> Objective:
-    with jax.enable_x64(True):  # or the JAX arrays that `func` holds would arrive in float32
-        return Objective(*cloudpickle.loads(packed))
+    return Objective(*cloudpickle.loads(packed))
 
 
 @dataclasses.dataclass
@@ -91,8 +93,11 @@ class Evaluator:
         vectorized = self.constraints.vectorized
         outputs = [function(points.T)] if vectorized else list(self.spread(function, points))
         self.calls += len(outputs)
-        funs = np.concatenate([np.ravel(output) for output in outputs])
-        if len(funs) != len(points) or funs.dtype.kind not in "biuf":
+        try:
+            funs = np.concatenate([real_array(output, "f").ravel() for output in outputs])
+        except (TypeError, ValueError) as error:
+            raise RuntimeError(f"func(x, *args) must return a scalar value: {error}") from error
+        if len(funs) != len(points):
             raise RuntimeError(
                 f"The vectorized function must return S = {len(points)} numbers, got {outputs[0]!r}"
                 if vectorized

@@ -216,3 +216,17 @@ def in_numpy(x):
 def test_what_cannot_be_differentiated_is_refused(function, error, message):
     with pytest.raises(error, match=message):
         jax.grad(function)(1.0)
+
+
+def test_a_constraint_stated_several_times_counts_as_one(jacobian):
+    def repeated(p):
+        def g(x):
+            return x[0] - p[2], x[0] - p[2], 1e3 * (x[0] - p[2]), x[0] ** 3 - p[2] ** 3, x - np.inf
+
+        return Problem(lambda x: ((x - p[:2]) ** 2).sum(), [-5, -5], 5, inequalities=g)
+
+    derivatives = jacobian(repeated, jax.jacrev)
+    for x in ([0.5, 1], [0.5 - 1e-15, 1], [0.5 - 1e-6, 1 + 1e-5]):
+        found = derivatives([2, 1, 0.5], x)
+        assert_near(found.x, [[0, 0, 1], [0, 1, 0]])
+        assert_near(found.fun, [3, 0, -3])

@@ -49,7 +49,7 @@ def test_the_number_of_threads(monkeypatch):
     with cores.limited_to(7):
         assert cores.thread_count() == 7
     monkeypatch.setenv("JCDE_THREADS", "0")
-    with pytest.raises(ValueError, match="JCDE_THREADS must be a whole number"):
+    with pytest.raises(ValueError, match="JCDE_THREADS must be an integer"):
         solve(nearest(0.5), 0, GDE(), runs=2)
 
 

@@ -107,7 +107,7 @@ def assign(x):
         ({"lower": "0"}, "real numbers"),
         ({"lower": [], "upper": []}, "1 to 100,000 variables"),
         ({"lower": np.zeros(10**6), "upper": 1}, "got 1,000,000"),
-        ({"lower": [0.2, 0], "upper": [0.8, 1], "integer": True}, r"x\[0\].*whole number"),
+        ({"lower": [0.2, 0], "upper": [0.8, 1], "integer": True}, r"x\[0\].*an integer"),
         ({"integer": [True]}, "boolean mask"),
         ({"integer": [0, 2]}, "boolean mask"),
         ({"equality_tol": -1}, "`equality_tol`"),
@@ -129,7 +129,7 @@ def assign(x):
         ({"objective": lambda x: jnp.ones(2)[x[0]], "integer": True}, r"astype\(int\)"),
         ({"lower": {"a": 0}, "upper": 1, "integer": {"b": True}}, "structure of `lower`"),
         ({"lower": np.float32(1e9), "upper": 1e9 + 1}, "float32 is too coarse"),
-        ({"lower": np.float32(1e7), "upper": 1e8, "integer": True}, "too large for a whole"),
+        ({"lower": np.float32(1e7), "upper": 1e8, "integer": True}, "too large for an integer"),
         ({"objective": assign}, r"x.at\[i\].set"),
         ({"objective": lambda x: x[2]}, "index 2 of an axis of length 2"),
     ],
@@ -149,9 +149,10 @@ def test_none_is_no_bound():
     [
         (0, None, False, "GDE needs a box"),
         (-1.7e308, 1.7e308, False, "GDE needs a box"),
-        (0, 1e20, True, "too large for a whole"),
+        (0, 1e20, True, "too large for an integer"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*cannot search every integer")
 def test_a_papers_algorithm_needs_a_box(lower, upper, integer, message):
     problem = Problem(total, {"a": 0, "b": lower}, {"a": 1, "b": upper}, integer=integer)
     with pytest.raises(ValueError, match=rf"x\['b'\].*{message}"):
@@ -159,6 +160,7 @@ def test_a_papers_algorithm_needs_a_box(lower, upper, integer, message):
 
 
 @pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.filterwarnings("ignore:.*cannot search every integer")
 def test_generic_points_are_moderate_in_a_huge_range(integer, dtype):
     lower, upper = [None, 3, None, -3e38, -1e20], [None, None, -5, 3e38, 1e20]
     problem = Problem(total, lower, upper, integer=integer)

@@ -267,7 +267,7 @@ def test_x0_must_hold_options(x0, message):
         (lambda: {"variables": Real(upper=1, log=True)}, "positive"),
         (lambda: {"variables": Real([0, 0], 1, shape=3)}, r"\(2,\) do not fit `shape`, \(3,\)"),
         (lambda: {"variables": Real(shape=1.5)}, "`shape` must be"),
-        (lambda: {"variables": Integer(0.2, 0.8)}, "whole number"),
+        (lambda: {"variables": Integer(0.2, 0.8)}, "an integer"),
         (lambda: {"variables": Choice([])}, "at least one"),
         (lambda: {"variables": Choice("abc")}, "list or a dict"),
         (lambda: {"variables": Choice({"a", "b"})}, "not repeatable"),

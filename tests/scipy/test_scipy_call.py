@@ -260,7 +260,7 @@ def test_what_scipy_accepts_is_accepted(options):
         ({"bounds": [(0, 1, 2)]}, ValueError, "`bounds`"),
         ({"bounds": [(0, 1), (0, np.inf)]}, ValueError, r"x\[1\].*finite"),
         ({"bounds": [(1, 0)]}, ValueError, "swapped"),
-        ({"bounds": [(0.2, 0.8)], "integrality": True}, ValueError, "whole number"),
+        ({"bounds": [(0.2, 0.8)], "integrality": True}, ValueError, "an integer"),
         ({"integrality": [True] * 3}, ValueError, "`integrality`"),
         ({"func": 3}, TypeError, "`func`"),
         ({"func": lambda x: x}, RuntimeError, "scalar"),
