@@ -18,8 +18,8 @@ from jcde.modelling.outputs import (
     flat_constraints,
     flat_objective,
     flat_outputs,
+    flat_residuals,
     named_leaves,
-    objective_names,
 )
 
 
@@ -29,6 +29,7 @@ class Values(NamedTuple):
     Attributes:
         holes: The outputs that were None. Some always are, as the h of a model with no equalities.
         error: Why the call failed. Then `signature` may be wrong, as one NaN stands for many.
+        residuals: Those of a fit, flat. `funs` then holds the sum of their squares.
     """
 
     funs: np.ndarray | None
@@ -36,6 +37,7 @@ class Values(NamedTuple):
     signature: Signature | None
     holes: frozenset[str] = frozenset()
     error: str | None = None
+    residuals: np.ndarray | None = None
 
 
 def failure(error: str) -> Values:
@@ -62,7 +64,7 @@ def read_outputs(f: Any, g: Any, h: Any, dtype: np.dtype) -> Values:
         funs, g, h = flat_outputs((0.0 if f is None else f, g, h), dtype, np)
     except ReturnedNone:
         return failure("it returned None for f")
-    signature = Signature(funs.size, g.names, h.names, objective_names(f))
+    signature = Signature.of(funs.size, g, h, f)
     return _noting_nan(
         Values(np.ravel(funs), np.concatenate([g.values, h.values]), signature, holes)
     )
@@ -131,24 +133,26 @@ class PointCall:
         return read_outputs(*three_outputs(output), x.dtype)
 
     def _apart(self, functions: Separate, call: Callable, dtype: np.dtype) -> Values:
+        def objective() -> tuple[Any, np.ndarray, np.ndarray | None]:
+            output = call(functions.objective)
+            funs = np.ravel(flat_objective(output, dtype, np))
+            return output, funs, flat_residuals(output, dtype, np)
+
         if self.level is None:
-            return Values(
-                np.ravel(flat_objective(call(functions.objective), dtype, np)), None, None
-            )
+            _, funs, residuals = objective()
+            return Values(funs, None, None, residuals=residuals)
         outputs = {"g": call(functions.inequalities), "h": call(functions.equalities)}
         g, h = (flat_constraints(output, symbol, dtype, np) for symbol, output in outputs.items())
         skipped = self.level < np.inf and not self._violation(g.values, h.values) <= self.level
-        objective = None if skipped else call(functions.objective)
-        f = None if skipped else np.ravel(flat_objective(objective, dtype, np))
+        returned, f, residuals = (None, None, None) if skipped else objective()
         holes = frozenset(
             name
             for symbol, output in outputs.items()
             for name, leaf in named_leaves(output, symbol, with_none=True)
             if leaf is None
         )
-        count, names = 1 if f is None else f.size, objective_names(objective)
-        signature = Signature(count, g.names, h.names, names)
-        return Values(f, np.concatenate([g.values, h.values]), signature, holes)
+        signature = Signature.of(1 if f is None else f.size, g, h, returned, residuals)
+        return Values(f, np.concatenate([g.values, h.values]), signature, holes, None, residuals)
 
     def _violation(self, g: np.ndarray, h: np.ndarray) -> float:
         if self.equality_tol.shape not in ((), h.shape):

@@ -142,7 +142,7 @@ class Host:
         found = values.signature or expected
         if values.funs is not None and len(values.funs) != found.objectives:
             found = dataclasses.replace(found, objectives=len(values.funs))
-        elif values.funs is None and found.objectives != expected.objectives:
+        elif values.funs is None:  # the objective was skipped, so its outputs are not known
             found = dataclasses.replace(
                 expected, inequalities=found.inequalities, equalities=found.equalities
             )
@@ -185,6 +185,8 @@ def check_same_outputs(expected: Signature, found: Signature) -> None:
 
 def _describe(signature: Signature) -> str:
     names = [*signature.inequalities, *signature.equalities]
+    if signature.residuals:
+        return f"{signature.residuals} residual(s) and the constraints {names}"
     objectives = signature.objective_names or signature.objectives
     return f"{objectives} objective(s) and the constraints {names}"
 

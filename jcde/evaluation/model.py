@@ -13,7 +13,7 @@ from jax import Array
 from jcde.backend.tracing import array_module, static_field
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
-from jcde.modelling.outputs import finite_slack
+from jcde.modelling.outputs import Outputs, finite_slack, objective_names
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
@@ -29,6 +29,13 @@ class Signature:
     inequalities: tuple[str, ...]
     equalities: tuple[str, ...]
     objective_names: tuple[str, ...] = ()
+    residuals: int = 0  # how many there are, in a fit
+
+    @classmethod
+    def of(cls, count: int, g: Outputs, h: Outputs, objective: Any, residuals: Any = None) -> Self:
+        """From the objective's output as it was returned, and the rest made flat."""
+        size = 0 if residuals is None else residuals.size
+        return cls(count, g.names, h.names, objective_names(objective), size)
 
     @property
     def count(self) -> int:
@@ -121,6 +128,10 @@ class Model(abc.ABC):
     @property
     def n_equalities(self) -> int:
         return len(self.signature.equalities)
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.signature.residuals > 0
 
     @property
     def continuous(self) -> Array:

@@ -31,7 +31,7 @@ _keeping = threading.Lock()
 
 
 class Program:
-    """`call(x, operands)` gives (funs, g, h).
+    """`call(x, operands)` gives (funs, g, h). A fit's `fit(x, operands)` gives (residuals, g, h).
 
     The operands are the jaxpr's constants and then its inputs before x. If some of its numbers
     were lifted, they follow as one vector.
@@ -53,7 +53,14 @@ class Program:
             inputs = [*jnp.unstack(operands[-1]), *operands[:-1], x] if lifted else [*operands, x]
             return tuple(jax.core.eval_jaxpr(jaxpr, inputs[:split], *inputs[split:]))
 
-        self.call = jax.jit(model)
+        def values(x: Array, operands: list[Array]) -> tuple[Array, ...]:
+            return model(x, operands)[:3]
+
+        def fit(x: Array, operands: list[Array]) -> tuple[Array, ...]:
+            _, g, h, residuals = model(x, operands)
+            return residuals, g, h
+
+        self.call, self.fit = jax.jit(values), jax.jit(fit)
 
     @classmethod
     def of(cls, jaxpr: Any, *, lifted: int = 0, transformed: bool = False) -> "Program":

@@ -17,7 +17,7 @@ from jcde.backend.precision import as_traced
 from jcde.backend.tracing import Static, in_transformation, is_array, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
-from jcde.modelling.outputs import flat_outputs, objective_names
+from jcde.modelling.outputs import flat_outputs, flat_residuals
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
@@ -57,14 +57,15 @@ def _trace(
 ) -> tuple[Program, Signature, list[Array]]:
     layout, dtype, signature = problem.layout, problem.dtype, None
 
-    def flat(arrays: list[Array], x: Array) -> tuple[Array, Array, Array]:
+    def flat(arrays: list[Array], x: Array) -> tuple[Array, ...]:
         nonlocal signature
         supply = iter(arrays)
         args = [leaf.value if isinstance(leaf, Static) else next(supply) for leaf in leaves]
         outputs = problem.functions(layout.unflatten(x), *structure.unflatten(args))
         f, g, h = flat_outputs(outputs, dtype, jnp)
-        signature = Signature(f.size, g.names, h.names, objective_names(outputs[0]))
-        return jnp.atleast_1d(f), g.values, h.values
+        residuals = flat_residuals(outputs[0], dtype, jnp)
+        signature = Signature.of(f.size, g, h, outputs[0], residuals)
+        return jnp.atleast_1d(f), g.values, h.values, *[residuals] * (residuals is not None)
 
     shapes = [leaf for leaf in leaves if not isinstance(leaf, Static)]
     closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
@@ -134,6 +135,13 @@ class TracedModel(Model):
     def values(self, x: Array) -> tuple[Array, Array, Array]:
         """The objectives, g and h at one flat point, uncharged."""
         return self.program.call(self.rounded(x), self.operands)
+
+    def fit_values(self, x: Array) -> tuple[Array, Array, Array]:
+        """The flat residuals of a fit, g and h at one flat point, from one uncharged call."""
+        return self.program.fit(self.rounded(x), self.operands)
+
+    def residuals(self, x: Array) -> Array:
+        return self.fit_values(x)[0]
 
     @property
     def runs_python(self) -> bool:

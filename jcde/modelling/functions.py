@@ -10,7 +10,7 @@ import numpy as np
 from jcde.backend.tracing import Static
 from jcde.modelling.arrays import snapshot
 from jcde.modelling.coding import Decoded
-from jcde.modelling.outputs import ReturnedNone
+from jcde.modelling.outputs import Residuals, ReturnedNone
 
 
 def _isolated(function: Static, x: Any, *args: Any) -> Any:
@@ -60,6 +60,16 @@ def _group(functions: Any, argument: str) -> _Group:
             "For SciPy's constraint objects, there is jcde.scipy.differential_evolution"
         )
     return _Group(tuple(map(Static, members)), keys, argument)
+
+
+@dataclasses.dataclass(frozen=True)
+class SumOfSquares:
+    """The objective of a fit."""
+
+    residuals: Static
+
+    def __call__(self, *arguments: Any) -> Residuals:
+        return Residuals(snapshot(self.residuals.value(*arguments)))
 
 
 @dataclasses.dataclass(frozen=True)

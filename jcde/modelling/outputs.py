@@ -1,8 +1,10 @@
 """What the user's functions return: checked, named and made flat."""
 
+import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +22,13 @@ class Outputs(NamedTuple):
 
     values: Any
     names: tuple[str, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Residuals:
+    """What the objective of a fit returns: a pytree, which stands for the sum of its squares."""
+
+    tree: Any
 
 
 class ReturnedNone(TypeError):
@@ -79,8 +88,24 @@ def flat_constraints(output: Any, symbol: str, dtype: Any, xp: Any) -> Outputs:
     return Outputs(xp.concatenate(parts), tuple(names))
 
 
+def flat_residuals(output: Any, dtype: Any, xp: Any) -> Any:
+    """What the objective returned, as one vector of residuals; None unless it is a fit's."""
+    if not isinstance(output, Residuals):
+        return None
+    leaves = jax.tree.leaves(output.tree, is_leaf=lambda node: node is None)
+    if any(leaf is None for leaf in leaves):
+        raise ReturnedNone("`residuals` must return numbers, got None: is `return` missing?")
+    parts = [real_array(leaf, "the residuals").astype(dtype).ravel() for leaf in leaves]
+    if not sum(part.size for part in parts):
+        raise ReturnedNone(f"`residuals` must return at least one number, got {output.tree!r}")
+    return xp.concatenate(parts)
+
+
 def flat_objective(output: Any, dtype: Any, xp: Any) -> Any:
     """What the objective returned: a scalar, or a vector if there are several objectives."""
+    if (residuals := flat_residuals(output, dtype, xp)) is not None:
+        with np.errstate(over="ignore"):
+            return xp.square(residuals).sum()
     parts = [
         _numbers(leaf, "the objective", dtype).ravel() for _, leaf in named_leaves(output, "f")
     ]

@@ -14,7 +14,7 @@ from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_bounds
 from jcde.modelling.checks import check_number
 from jcde.modelling.coding import Coding, LogRange, read_maximize, split_args, with_options
-from jcde.modelling.functions import Joint, Separate
+from jcde.modelling.functions import Joint, Separate, SumOfSquares
 from jcde.modelling.given_points import read_points
 from jcde.modelling.outputs import flat_outputs
 from jcde.modelling.resolution import warn_if_too_coarse
@@ -157,6 +157,31 @@ class Problem:
             timeout=timeout,
         )
         problem.functions = Joint(Static(model))
+        return problem
+
+    @classmethod
+    def least_squares(
+        cls, residuals: Callable, lower: PyTree = UNSET, upper: PyTree = UNSET, **statement: Any
+    ) -> Self:
+        """A fit, or a system of equations: f is the sum of the squares of `residuals(x, *args)`.
+
+        Args:
+            residuals: Returns an array, or a pytree of arrays, of the same size at every point.
+            lower: As for `Problem`.
+            upper: Likewise.
+            statement: The other arguments of `Problem`, except `maximize`.
+
+        Example:
+            >>> line = Problem.least_squares(lambda x: x * np.arange(3) - 1, None, None)
+            >>> float(line.evaluate(2.0)[0])
+            11.0
+        """
+        if not callable(residuals):
+            raise TypeError(f"`residuals` must be a function, got {residuals!r}")
+        problem = cls.__new__(cls)
+        Problem.__init__(problem, SumOfSquares(Static(residuals)), lower, upper, **statement)
+        if problem.maximize:
+            raise ValueError("`maximize` is not for a fit, whose sum of squares is minimised")
         return problem
 
     @property
