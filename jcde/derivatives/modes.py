@@ -14,7 +14,7 @@ from jax import Array
 
 
 def difference_steps(size: Array, down: Any = -np.inf, up: Any = np.inf) -> Array:
-    """Two rows of steps, to either side where there is room, that balance error and rounding."""
+    """Two rows of steps, to either side where the bounds allow, that balance error and rounding."""
     step = float(jnp.finfo(size.dtype).eps) ** (1 / 3) * size
     return jax.lax.stop_gradient(jnp.stack([jnp.clip(down, -step, 0), jnp.clip(up, 0, step)]))
 

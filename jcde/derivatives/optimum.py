@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.derivatives.rows import Rows, generic, limit_on
+from jcde.derivatives.rows import Rows, bound_on, generic
 from jcde.derivatives.tableau import Tableau, eliminate
 from jcde.evaluation.traced import TracedModel
 
@@ -27,9 +27,9 @@ class Optimum(NamedTuple):
     Attributes:
         gradients: Of the rows.
         tableau: Its basis is the active set.
-        side: Which limit a row is held at; see `rows.limit_on`.
+        side: Which bound a row is held at; see `rows.bound_on`.
         multipliers: Zero outside the basis.
-        touching: The rows at a limit but outside the basis: dependent, or with no multiplier.
+        touching: The rows at a bound but outside the basis: dependent, or with no multiplier.
         hessian: Of the Lagrangian.
         compliance: The inverse of that Hessian along the tableau's free columns.
         regular: Whether this is a strict local optimum, close to the answer.
@@ -73,7 +73,7 @@ def _slack(values: Array, gradients: Array, blur: Array) -> Array:
 def _first_iterate(rows: Rows, x: Array) -> _Iterate:
     model = rows.model
     values, gradients = rows.values(x), rows.gradients(x)
-    lower, upper = rows.limits(x)
+    lower, upper = rows.bounds(x)
     slack = _slack(values, gradients, _blur(rows, x, 0))
     side = jnp.where(values >= upper - slack, 1, jnp.where(values <= lower + slack, -1, 0))
     # An equality is exact, unless its tolerance is so wide that it is really two inequalities.
@@ -82,13 +82,15 @@ def _first_iterate(rows: Rows, x: Array) -> _Iterate:
     is_variable = jnp.arange(len(values)) >= len(values) - model.dim
     priority = jnp.where(narrow, _PINNED + is_variable, side != 0).astype(np.int32)
     side = jnp.where(narrow, 0, side).astype(np.int32)
-    # On the very tie of a `max`, JAX's averaged slope could pass a kink off as a smooth minimum.
+    # At the tie of a `max`, JAX's averaged derivative could pass a kink off as a smooth minimum.
     nudge = jnp.finfo(x.dtype).eps ** 0.75 * rows.unit * generic(model, model.dim)
     x = jnp.where(model.continuous, jnp.clip(x + nudge, model.lower, model.upper), x)
     return _Iterate(x, side, priority, np.int32(0), np.int32(2), np.True_)  # type: ignore[arg-type]
 
 
-def _compliance(free: Array, hessian: Array, bulk: Array, slope: Array) -> tuple[Array, Array]:
+def _compliance(
+    free: Array, hessian: Array, bulk: Array, reduced_gradient: Array
+) -> tuple[Array, Array]:
     """The inverse of the reduced Hessian, made positive; and whether it was so already.
 
     Curvature is measured against `bulk`, the size of the terms that it is the sum of.
@@ -96,7 +98,7 @@ def _compliance(free: Array, hessian: Array, bulk: Array, slope: Array) -> tuple
     precision = jnp.finfo(free.dtype)
     least, used = precision.eps**0.6, free.any(axis=0)
     own = (jnp.abs(free) * (bulk @ jnp.abs(free))).sum(axis=0)
-    own = jnp.maximum(own, precision.eps * jnp.abs(slope))
+    own = jnp.maximum(own, precision.eps * jnp.abs(reduced_gradient))
     scale = jnp.where(own > 0, lax.rsqrt(own), 0)
     reduced = (free * scale).T @ hessian @ (free * scale) + jnp.diag(~used).astype(free.dtype)
     curvatures, axes = jnp.linalg.eigh(reduced)
@@ -108,7 +110,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     """Examine the iterate, and then drop a row, or step as far as the other rows allow."""
     model, unit, x, eps = rows.model, rows.unit, now.x, jnp.finfo(now.x.dtype).eps
     values, gradients = rows.values(x), rows.gradients(x)
-    lower, upper = rows.limits(x)
+    lower, upper = rows.bounds(x)
     pinned, index = now.priority >= _PINNED, jnp.arange(len(values))
     basis, inverse, free = tableau = eliminate(gradients, now.priority)
     multipliers = -gradients[0] @ inverse
@@ -117,30 +119,32 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
 
     blur = _blur(rows, x, now.newton_steps)
     slack = _slack(values, gradients, blur)
-    forces = jnp.abs(gradients[0]) + jnp.abs(multipliers) @ jnp.abs(gradients)
-    noise = bulk @ blur + _ROUNDINGS * eps * forces
-    slope = gradients[0] @ free
-    slope = jnp.where(jnp.abs(slope) <= noise @ jnp.abs(free), 0, slope)
-    miss = jnp.where(basis, values - limit_on(now.side, lower, upper), 0)
+    gradient_terms = jnp.abs(gradients[0]) + jnp.abs(multipliers) @ jnp.abs(gradients)
+    noise = bulk @ blur + _ROUNDINGS * eps * gradient_terms
+    reduced_gradient = gradients[0] @ free
+    reduced_gradient = jnp.where(
+        jnp.abs(reduced_gradient) <= noise @ jnp.abs(free), 0, reduced_gradient
+    )
+    miss = jnp.where(basis, values - bound_on(now.side, lower, upper), 0)
     excess = jnp.maximum(values - upper, lower - values)
-    rests = ~slope.any() & jnp.all((jnp.abs(miss) <= slack) & (excess <= slack))
+    rests = ~reduced_gradient.any() & jnp.all((jnp.abs(miss) <= slack) & (excess <= slack))
     clear = jnp.abs(multipliers) > noise @ jnp.abs(inverse)
     idle = basis & ~pinned & ~(clear & (now.side * multipliers > 0))
     pull = now.side * multipliers * jnp.abs(gradients).max(axis=1)
     leaving = rests & idle & (index == jnp.argmin(jnp.where(idle, pull, np.inf)))
 
-    compliance, definite = _compliance(free, hessian, bulk, slope)
+    compliance, definite = _compliance(free, hessian, bulk, reduced_gradient)
     restore = -inverse @ miss
-    descend = -free @ (compliance @ (slope + restore @ hessian @ free))
+    descend = -free @ (compliance @ (reduced_gradient + restore @ hessian @ free))
     move = restore + descend / jnp.maximum(jnp.abs(descend).max() / _reach(model), 1)
     rate = gradients @ move
     side = jnp.where(jnp.where(excess > slack, values > upper, rate > 0), 1, -1)
-    gap = side * (limit_on(side, lower, upper) - values)
+    gap = side * (bound_on(side, lower, upper) - values)
     # A violated row that the move repairs stays out, or the copies of a row would take turns.
     blocks = ~basis & ~pinned & ~rests & (gap + slack < side * rate)
-    room = jnp.where(blocks, jnp.where(gap > 0, gap / jnp.abs(rate), 0), 1)
-    entering = blocks & (index == jnp.argmin(jnp.where(blocks, room, np.inf)))
-    moved = jnp.clip(x + room.min() * unit * move, model.lower, model.upper)
+    fraction = jnp.where(blocks, jnp.where(gap > 0, gap / jnp.abs(rate), 0), 1)
+    entering = blocks & (index == jnp.argmin(jnp.where(blocks, fraction, np.inf)))
+    moved = jnp.clip(x + fraction.min() * unit * move, model.lower, model.upper)
 
     distance = jnp.abs((x - answer) / unit).max() / _reach(model)
     done, stays = rests & ~idle.any(), pinned | (basis & ~leaving)
@@ -167,7 +171,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
 
 
 def _is_no_worse(rows: Rows, optimum: Optimum, answer: Array) -> Array:
-    """False if Newton's method, which reads only slopes, has crossed a jump in f."""
+    """False if Newton's method, which reads only gradients, has crossed a jump in f."""
     before, after = (rows.values(x) for x in (answer, optimum.x))
     size = jnp.abs(answer) / rows.unit + _reach(rows.model)
     terms = jnp.abs(before[0]) + (abs(optimum.gradients[0]) + abs(optimum.hessian) @ size) @ size

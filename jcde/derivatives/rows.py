@@ -1,4 +1,4 @@
-"""The model as one vector of rows with limits: f, then g, then h, then x itself.
+"""The model as one vector of rows with bounds: f, then g, then h, then x itself.
 
 Moves are measured in a unit for each variable, so the gradients of the last rows are the identity.
 """
@@ -41,15 +41,15 @@ class Rows(NamedTuple):
         f, g, h = self.model.values(x + self.unit * move)
         return jnp.concatenate([f, finite_slack(g), h, move])
 
-    def room(self, x: Array) -> tuple[Array, Array]:
-        """The least and the most that x may move. Whole variables stay put."""
+    def move_bounds(self, x: Array) -> tuple[Array, Array]:
+        """The least and the most that x may move. Integer variables stay put."""
         model = self.model
         down, up = ((bound - x) / self.unit for bound in (model.lower, model.upper))
         return jnp.where(model.integer, 0, down), jnp.where(model.integer, 0, up)
 
-    def limits(self, x: Array) -> tuple[Array, Array]:
+    def bounds(self, x: Array) -> tuple[Array, Array]:
         """The least and the most that each row may be, seen from x."""
-        model, (down, up) = self.model, self.room(x)
+        model, (down, up) = self.model, self.move_bounds(x)
         unbounded = jnp.full(1 + model.n_inequalities, np.inf, model.dtype)
         return (
             jnp.concatenate([-unbounded, -model.equality_tol, down]),
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
 
     def _steps(self, x: Array) -> Array:
         least = float(jnp.finfo(x.dtype).eps) ** 0.25  # or at x = 0 rounding would be all there is
-        return difference_steps(jnp.clip(jnp.abs(x) / self.unit, least, 1), *self.room(x))
+        return difference_steps(jnp.clip(jnp.abs(x) / self.unit, least, 1), *self.move_bounds(x))
 
     def gradients(self, x: Array) -> Array:
         """The gradient of each row."""
@@ -83,6 +83,6 @@ def generic(model: TracedModel, count: int) -> np.ndarray:
     return (2 + np.sin(np.arange(count))).astype(model.dtype)
 
 
-def limit_on(side: Array, lower: Array, upper: Array) -> Array:
-    """The upper limit for a positive side, the lower for a negative one, else the middle."""
+def bound_on(side: Array, lower: Array, upper: Array) -> Array:
+    """The upper bound for a positive side, the lower for a negative one, else the middle."""
     return jnp.where(side > 0, upper, jnp.where(side < 0, lower, (lower + upper) / 2))

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -12,10 +13,20 @@ from jax.custom_derivatives import SymbolicZero
 
 from jcde.backend.promotion import standard_promotion
 from jcde.backend.tracing import is_traced
-from jcde.derivatives.sensitivity import sensitivities
+from jcde.backend.underivable import underivable
+from jcde.derivatives.sensitivity import Sensitivity, sensitivity
 from jcde.evaluation.model import Model
 from jcde.evaluation.traced import TracedModel
 from jcde.result import Result, user_point
+
+_NO_THIRD_ORDER = (
+    "`solve` has first and second derivatives only. For third ones, take central differences of "
+    "the second"
+)
+_RULE_LOST = (
+    "this version of JAX loses the rule for second derivatives of `solve` inside `scan`: upgrade "
+    "JAX, use a Python loop, or take both derivatives in forward mode, with jax.jacfwd"
+)
 
 
 def with_derivatives(model: Model, result: Result) -> Result:
@@ -40,6 +51,25 @@ def _is_float(leaf: Any) -> bool:
     return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.inexact)
 
 
+def _changes(tangents: TracedModel) -> dict[int, Array]:
+    """The tangents that are not known to be zero, by the place of their leaf in the model."""
+    changes = {
+        place: tangent
+        for place, tangent in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(tangent, SymbolicZero) and _is_float(tangent)
+    }
+    if any(map(jnp.iscomplexobj, changes.values())):
+        raise TypeError(
+            "`solve` cannot be differentiated with respect to complex numbers: pass their real "
+            "and imaginary parts as separate `args`"
+        )
+    return changes
+
+
+def _flat(arrays: Iterable[Array], model: TracedModel) -> Array:
+    return jnp.concatenate([jnp.ravel(array).astype(model.dtype) for array in arrays])
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
     maximize: bool, model: TracedModel, success: Array, fields: dict[str, Any]
@@ -53,38 +83,28 @@ def _attach_jvp(
     maximize: bool, primals: tuple, tangents: tuple
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     model, success, fields = primals
-    changes = {
-        place: tangent
-        for place, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero) and _is_float(tangent)
-    }
+    # A second derivative differentiates this rule, so its values must carry their own.
+    attached, changes = _attach(maximize, *primals), _changes(tangents[0])
     if not changes:
-        return fields, jax.tree.map(jnp.zeros_like, fields)
+        return attached, jax.tree.map(jnp.zeros_like, fields)
     if not model.differentiable:
         raise TypeError(
             "the derivatives of `solve` need those of the problem's functions, and JAX cannot "
             "differentiate these: give each callback in them a jax.custom_jvp"
         )
-    if any(map(jnp.iscomplexobj, changes.values())):
-        raise TypeError(
-            "`solve` cannot be differentiated with respect to complex numbers: pass their real "
-            "and imaginary parts as separate `args`"
-        )
-    change = jnp.concatenate([jnp.ravel(t).astype(model.dtype) for t in changes.values()])
+    change = _flat(changes.values(), model)
 
     def one_run(success: Array, fields: dict[str, Any]) -> dict[str, Any]:
         coded = fields["x"] is None
         flat = fields["coordinates"] if coded else model.layout.flatten(fields["x"])
-        answer = jnp.where(success, flat, np.nan)
+        answer = lax.stop_gradient(jnp.where(success, flat, np.nan))
         jacobians = _jacobians(tuple(changes), model, answer)
         jacobians["coordinates"] = jacobians["x"]
         if maximize:
             jacobians["fun"] = -jacobians["fun"]
-        # A field with no Jacobian, such as the history, belongs to the search.
-        unknown = jnp.full(len(change), np.nan, model.dtype)
         moved = {
             name: jax.tree.map(
-                functools.partial(_apply, jacobians.get(name, unknown), change),
+                functools.partial(_apply, jacobians.get(name, jacobians["search"]), change),
                 answer if name == "x" else field,
             )
             for name, field in fields.items()
@@ -95,12 +115,10 @@ def _attach_jvp(
         x = None if coded else model.layout.unflatten(moved["x"])
         return moved | {"x": x, "equality_tol": tolerance}
 
-    return fields, (jax.vmap(one_run) if success.ndim else one_run)(success, fields)
+    return attached, (jax.vmap(one_run) if success.ndim else one_run)(success, fields)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-@functools.partial(jax.jit, static_argnums=0)
-def _jacobians(places: tuple[int, ...], model: TracedModel, answer: Array) -> dict[str, Array]:
+def _sensitivity(places: tuple[int, ...], model: TracedModel, answer: Array) -> Sensitivity:
     """With respect to the model's leaves at these places, as one flat vector."""
     leaves, structure = jax.tree.flatten(model)
     ends = np.cumsum([leaves[place].size for place in places])
@@ -111,18 +129,37 @@ def _jacobians(places: tuple[int, ...], model: TracedModel, answer: Array) -> di
             changed[place] += part.reshape(leaves[place].shape).astype(leaves[place].dtype)
         return jax.tree.unflatten(structure, changed)
 
-    sizes = jnp.concatenate([jnp.abs(leaves[p]).ravel().astype(model.dtype) for p in places])
-    scale = jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1)
+    sizes = jnp.abs(_flat((leaves[place] for place in places), model))
+    return sensitivity(shifted, jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1), model, answer)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@functools.partial(jax.jit, static_argnums=0)
+def _jacobians(places: tuple[int, ...], model: TracedModel, answer: Array) -> dict[str, Array]:
     # Accelerators multiply matrices in less than single precision unless told otherwise.
     with jax.default_matmul_precision("highest"):
-        return sensitivities(shifted, scale, model, answer)
+        return _sensitivity(places, underivable(model, _RULE_LOST), answer).jacobians()
 
 
-@_jacobians.defjvp
-def _refuse_second_derivatives(*_: Any) -> Any:
-    raise NotImplementedError(
-        "`solve` has first derivatives only. For second ones, take central differences of the first"
-    )
+@functools.partial(_jacobians.defjvp, symbolic_zeros=True)
+@standard_promotion()
+def _jacobians_jvp(places: tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[dict, dict]:
+    model, answer = underivable(primals, _NO_THIRD_ORDER)
+    leaves = jax.tree.leaves(model)
+    # The second derivative may be with respect to other leaves than the first.
+    changes = {place: jnp.zeros_like(leaves[place]) for place in places} | _changes(tangents[0])
+    both = _second_order(tuple(changes), model, answer, _flat(changes.values(), model))
+    size = sum(jnp.size(leaves[place]) for place in places)
+    return jax.tree.map(lambda jacobian: jacobian[..., :size], both)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _second_order(
+    places: tuple[int, ...], model: TracedModel, answer: Array, change: Array
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    with jax.default_matmul_precision("highest"):
+        found = _sensitivity(places, model, answer)
+        return found.jacobians(), found.changes_of_jacobians(change)
 
 
 def _spoil(tangent: Array) -> Array:
@@ -136,10 +173,19 @@ def _spoil(tangent: Array) -> Array:
     )
 
 
+@jax.custom_jvp
+def _zero_if_missing(jacobian: Array) -> Array:
+    """Its tangent passes as it is, so a missing derivative has no second derivative either."""
+    return jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+
+
+_zero_if_missing.defjvps(lambda tangent, *_: tangent)
+
+
 @jax.jit
 def _apply(jacobian: Array, change: Array, like: Array) -> Array:
     """`jacobian @ change` in the shape of `like`; NaN only where a missing entry is needed."""
     known = jnp.isfinite(jacobian)
-    product = (jnp.where(known, jacobian, 0) * change).sum(axis=-1)
+    product = (_zero_if_missing(jacobian) * change).sum(axis=-1)
     needed = jnp.where(known, 0, _spoil(change)).sum(axis=-1)
     return product + _spoil(jnp.broadcast_to(needed, like.shape))

@@ -40,7 +40,7 @@ def _check_ranges(
         ends = np.where(is_log, np.log([lower, upper]), [lower, upper])
         size = np.abs(ends).max(axis=0, where=np.isfinite(ends), initial=0)
         # Near a logarithm of 0, it is the variable itself that is rounded more coarsely.
-        values = (ends[1] - ends[0]) / np.spacing(np.maximum(size, is_log))
+        values = (ends[1] - ends[0]) / (2 * np.spacing(np.maximum(size, is_log) / 2))
     remedy = USE_X64 if dtype == np.float32 else "use a coarser unit"
     inexact = layout.integer & (size > 2**precision.nmant)
     coarse = ~layout.integer & (lower < upper) & (values < _FEWEST_VALUES)

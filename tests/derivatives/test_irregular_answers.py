@@ -210,7 +210,6 @@ def in_numpy(x):
         (lambda p: minimum(lambda x: x - p, black_box=True), TypeError, "traced"),
         (lambda p: minimum(lambda x: in_numpy(x - p)), TypeError, "custom_jvp"),
         (lambda p: minimum(lambda x, z: abs(x - z), args=p * 1j), TypeError, "complex"),
-        (jax.grad(lambda p: minimum(lambda x: (x - p) ** 2)), NotImplementedError, "first"),
     ],
 )
 def test_what_cannot_be_differentiated_is_refused(function, error, message):
