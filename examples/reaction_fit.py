@@ -2,7 +2,7 @@
 
 diffrax solves the equations, and the rates are searched over eight decades. The samples alone
 cannot tell the two rates apart: swapped, with another initial amount, they give the same curve. A
-limit on what is left of A at the end settles that, and a limit on the peak of B holds the fit.
+constraint on what is left of A at the end settles that, and one on the peak of B holds the fit.
 
 `python reaction_fit.py fit.png` also draws it. This needs diffrax, and matplotlib for the picture.
 """
@@ -24,13 +24,14 @@ MOST_B, MOST_A_LEFT = 0.55, 0.01  # B would have precipitated; no A was found at
 TRUTH = {"rates": np.array([0.9, 0.25]), "initial": 0.9}
 
 
+def change(t, amounts, rates):
+    flows = rates * amounts
+    return jnp.stack([-flows[0], flows[0] - flows[1]])
+
+
+@jax.jit  # the residuals and the constraints then share one trace
 def simulate(x):
     """The amounts of A and B at each of TIMES; NaN where the solver gives up."""
-
-    def change(t, amounts, rates):
-        flows = rates * amounts
-        return jnp.stack([-flows[0], flows[0] - flows[1]])
-
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(change),
         diffrax.Tsit5(),
@@ -41,17 +42,20 @@ def simulate(x):
         args=x["rates"],
         saveat=diffrax.SaveAt(ts=TIMES),
         stepsize_controller=diffrax.PIDController(rtol=1e-7, atol=1e-9),
-        adjoint=diffrax.ForwardMode(),  # the cheaper mode, for few variables and many limits
+        adjoint=diffrax.ForwardMode(),  # the cheaper mode, for few variables and many outputs
         max_steps=256,
         throw=False,  # fast rates make the equations stiff, and that must not end the search
     )
     return jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys, jnp.nan).T
 
 
-def model(x, samples):
+def residuals(x, samples):
+    return simulate(x)[1, SAMPLED] - samples
+
+
+def constraints(x, samples):
     a, b = simulate(x)
-    limits = {"A left": a[-1] - MOST_A_LEFT, "peak": b - MOST_B}
-    return jnp.sum((b[SAMPLED] - samples) ** 2), limits, None
+    return {"A left": a[-1] - MOST_A_LEFT, "peak": b - MOST_B}
 
 
 def draw(x, samples, file):
@@ -73,7 +77,11 @@ if __name__ == "__main__":
     noise = 0.02 * np.random.default_rng(1).standard_normal(len(SAMPLED))
     samples = simulate(TRUTH)[1, SAMPLED] + noise
     variables = {"rates": jcde.Real(1e-4, 1e4, log=True, shape=2), "initial": jcde.Real(0.1, 10)}
-    result = jcde.solve(jcde.Problem.from_model(model, variables=variables, args=(samples,)))
-    print(result)
+    problem = jcde.Problem.least_squares(
+        residuals, variables=variables, inequalities=constraints, args=(samples,)
+    )
+    result = jcde.solve(problem)
+    errors = jcde.uncertainty(problem, result)
+    print(result, errors, sep="\n")
     if sys.argv[1:]:
         draw(result.x, samples, sys.argv[1])

@@ -11,6 +11,7 @@ from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
 from jcde.algorithms.srs_edeag import SRSEDEag
+from jcde.analysis.uncertainty import Uncertainty, uncertainty
 from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
 from jcde.interfaces.batched import batched
@@ -42,9 +43,11 @@ __all__ = [
     "SRSEDEag",
     "Solver",
     "Status",
+    "Uncertainty",
     "batched",
     "pareto_front",
     "solve",
+    "uncertainty",
 ]
 
 

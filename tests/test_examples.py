@@ -54,6 +54,11 @@ def test_reaction_fit(run, tmp_path):
     assert result.success and (tmp_path / "fit.png").exists()
     assert_allclose(result.x["rates"], script["TRUTH"]["rates"], 0.2)
     assert_allclose(script["simulate"](result.x)[1].max(), script["MOST_B"], 1e-6)
+    errors = script["errors"]
+    assert errors.degrees_of_freedom == 5  # seven samples, three variables, and the peak is held
+    assert np.all(
+        abs(result.x["rates"] - script["TRUTH"]["rates"]) < 3 * errors.standard_errors["rates"]
+    )
 
 
 @pytest.mark.exhaustive

@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARY = """
     backend modelling points evaluation ledger result operators local algorithms derivatives engine
-    interfaces scipy plot __init__
+    interfaces analysis scipy plot __init__
 """.split()
 EXPERIMENTS = """
     outcomes statistics significance folder campaigns campaign __init__ published report reproduce

@@ -3,10 +3,12 @@
 import ast
 import math
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-FUNCTIONS = ("log", "sqrt", "exp", "sin", "cos")
+import numpy as np
+
+FUNCTIONS = ("log", "sqrt", "exp", "sin", "cos", "arctan")
 
 
 def _power(base: Any, exponent: Any) -> Any:
@@ -29,6 +31,10 @@ _BINARY = {
 class Formula:
     """Arithmetic on numbers and on `dim` variables, with the `FUNCTIONS`.
 
+    Args:
+        symbol: The name of the vector of variables.
+        data: Numbers and arrays that the formula may name, or take a row of.
+
     Raises:
         ValueError: The text holds anything else.
 
@@ -37,7 +43,10 @@ class Formula:
         1.0
     """
 
-    def __init__(self, text: str, dim: int) -> None:
+    def __init__(
+        self, text: str, dim: int, symbol: str = "x", data: Mapping[str, Any] | None = None
+    ) -> None:
+        data = data or {}
         try:
             waiting = [ast.parse(text.strip(), mode="eval").body]
         except (SyntaxError, RecursionError, MemoryError) as error:
@@ -49,9 +58,15 @@ class Formula:
                 case ast.Constant(value=int() | float() as number) if type(number) is not bool:
                     self._steps.append(("number", float(number)))
                 case ast.Subscript(
-                    value=ast.Name(id="x"), slice=ast.Constant(value=int(place))
-                ) if type(place) is not bool and place < dim:
+                    value=ast.Name(id=name), slice=ast.Constant(value=int(place))
+                ) if name == symbol and type(place) is not bool and place < dim:
                     self._steps.append(("variable", place))
+                case ast.Name(id=name) if name in data:
+                    self._steps.append(("number", data[name]))
+                case ast.Subscript(
+                    value=ast.Name(id=name), slice=ast.Constant(value=int(place))
+                ) if np.ndim(data.get(name, 0)) and place < len(data[name]):
+                    self._steps.append(("number", data[name][place]))
                 case ast.UnaryOp(op=ast.UAdd()):
                     waiting.append(node.operand)
                 case ast.UnaryOp(op=ast.USub()):
@@ -68,8 +83,8 @@ class Formula:
                 case _:
                     found = ast.get_source_segment(text.strip(), node)
                     raise ValueError(
-                        f"a formula may hold numbers, x[0] to x[{dim - 1}], + - * / ** and "
-                        f"{', '.join(FUNCTIONS)}, got {found!r:.60}"
+                        f"a formula may hold numbers, {symbol}[0] to {symbol}[{dim - 1}], "
+                        f"+ - * / ** and {', '.join(FUNCTIONS)}, got {found!r:.60}"
                     )
         self._steps.reverse()
 
@@ -87,5 +102,6 @@ class Formula:
                 stack[-2:] = [detail(*stack[-2:])]
             else:
                 owner = math if isinstance(stack[-1], float) else library
-                stack[-1] = getattr(owner, detail)(stack[-1])
+                name = "atan" if detail == "arctan" and owner is math else detail
+                stack[-1] = getattr(owner, name)(stack[-1])
         return stack[0]

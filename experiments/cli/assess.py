@@ -6,7 +6,17 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jcde.experiments.assess import ablation, cec2006, cec2010, cec2017, cec2020, minlplib, mixint
+from jcde.experiments.assess import (
+    ablation,
+    cec2006,
+    cec2010,
+    cec2017,
+    cec2020,
+    fits,
+    minlplib,
+    mixint,
+    nist,
+)
 from jcde.experiments.campaign import MAX_RUNS, MAX_WORKERS
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli import lookup
@@ -16,19 +26,21 @@ from jcde.modelling.checks import check_number
 
 _STUDIES = {
     study.__name__.rpartition(".")[2]: study
-    for study in (cec2006, cec2010, cec2017, cec2020, minlplib, mixint, ablation)
+    for study in (cec2006, cec2010, cec2017, cec2020, minlplib, mixint, nist, fits, ablation)
 }
 
 
 def assess(
     study: Annotated[str, Argument(help=f"One of {', '.join(_STUDIES)}.")],
     folder: Annotated[
-        Path | None, Argument(metavar="[FOLDER]", help="minlplib: the models' JSON files.")
+        Path | None, Argument(metavar="[FOLDER]", help="minlplib, nist: the models' JSON files.")
     ] = None,
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     runs: Annotated[
         int | None,
-        Option(min=1, max=MAX_RUNS, help="The runs on each problem: 25; minlplib 3, mixint 5."),
+        Option(
+            min=1, max=MAX_RUNS, help="The runs on each problem: 25; minlplib 3, mixint 5, nist 1."
+        ),
     ] = None,
     instance: Instance = None,
     seed: Seed = 0,
@@ -54,8 +66,8 @@ def assess(
         raise ValueError(f"Unknown study {study!r}; {nearest(study, _STUDIES)}.")
     check_number("--seed", seed, 0, 2**63 - 1, whole=True)
     module = _STUDIES[study]
-    if module is minlplib and folder is None:
-        raise ValueError("Name the folder of the models: jcde assess minlplib FOLDER.")
+    if module in (minlplib, nist) and folder is None:
+        raise ValueError(f"Name the folder of the models: jcde assess {study} FOLDER.")
     options = {
         "folder": folder,
         "runs": runs,
@@ -71,7 +83,7 @@ def assess(
         option = "a folder" if name == "folder" else f"--{name.replace('_', '-')}"
         raise ValueError(f"The study {study} does not take {option}.")
 
-    available = minlplib.models_in(folder) if folder else module.PROBLEMS
+    available = module.models_in(folder) if folder else module.PROBLEMS
     names = list(dict.fromkeys(lookup.find_problems(available, only)))
     if not names or any(name not in available for name in names):
         raise ValueError(f"--problems must name problems of the study {study}, got {only!r}.")

@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE, Outcome
 from jcde.experiments.report.groups import Group, slug
 from jcde.experiments.report.section import Picture
-from jcde.plot import COLOURS, first_shown, log_scale_with_zero, render, tidy
+from jcde.plot.style import COLOURS, first_shown, log_scale_with_zero, render, tidy
 
 _DASHES = ("-", "--", "-.", (0, (1, 1)), (0, (5, 1, 1, 1, 1, 1)))  # for print in grey
 _STYLE: Any = {"font.size": 8, "lines.linewidth": 1.3, "axes.formatter.use_mathtext": True}

@@ -138,6 +138,11 @@ class Layout:
     def unordered(self) -> np.ndarray:
         return np.isin(np.arange(self.dim), self.categories)
 
+    def mask_of(self, leaves: tuple[int, ...]) -> np.ndarray:
+        """The flat variables that belong to these leaves of the tree."""
+        sizes = [math.prod(shape) for shape in self.shapes]
+        return np.repeat(np.isin(range(len(sizes)), leaves), sizes)
+
     def leaf_names(self) -> list[str]:
         paths = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return ["x" + jax.tree_util.keystr(path) for path, _ in paths]

@@ -193,6 +193,11 @@ class Problem:
     def dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.lower)[0].dtype)
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether `Problem.least_squares` made it."""
+        return isinstance(self.functions.function.value, SumOfSquares)
+
     def evaluate(self, x: PyTree) -> tuple[Array, Array, Array]:
         """f, g and h at one point; g and h are flat, and possibly empty."""
         rows = read_points(self.layout, self.options, x, "x")

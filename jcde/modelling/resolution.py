@@ -1,7 +1,6 @@
 """Warnings, before any search, that the precision cannot resolve what a problem states."""
 
 import inspect
-import math
 import warnings
 from typing import Any
 
@@ -33,9 +32,7 @@ def _check_ranges(
     layout: Layout, lower: np.ndarray, upper: np.ndarray, logs: tuple[int, ...]
 ) -> None:
     dtype, precision = lower.dtype, np.finfo(lower.dtype)
-    is_log = np.repeat(
-        np.isin(range(len(layout.shapes)), logs), [math.prod(shape) for shape in layout.shapes]
-    )
+    is_log = layout.mask_of(logs)
     with np.errstate(all="ignore"):
         ends = np.where(is_log, np.log([lower, upper]), [lower, upper])
         size = np.abs(ends).max(axis=0, where=np.isfinite(ends), initial=0)
