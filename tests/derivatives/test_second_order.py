@@ -90,7 +90,8 @@ def test_a_mixed_derivative_on_a_log_scale():
     assert_allclose(found, expected, 1e-9)
 
 
-@pytest.mark.parametrize("outer", [jax.jacfwd, pytest.param(jax.grad, marks=exhaustive)])
+@exhaustive
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.grad])
 def test_through_a_scan(outer):
     def chain(step):
         return lambda b: jax.lax.scan(lambda a, _: (step(a, b),) * 2, 3.0, length=2)[1].sum()

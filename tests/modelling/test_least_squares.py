@@ -22,7 +22,7 @@ def power_law(**statement):
     return Problem.least_squares(residuals, variables=VARIABLES, args=(-3 * T**2,), **statement)
 
 
-@pytest.mark.parametrize("black_box", [False, True])
+@pytest.mark.parametrize("black_box", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_every_kind_of_variable_is_fitted(black_box):
     problem = power_law(black_box=black_box, inequalities=lambda x, y: x["a"] - 50)
     assert_allclose(problem.evaluate({"a": 3, "n": 2, "s": 1})[0], 4 + 36 * np.sum(T**4))
@@ -44,6 +44,7 @@ def test_both_kinds_of_model_give_the_flat_residuals(dtype):
         assert_allclose(values.funs, np.sum(np.square(expected)), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_skipped_or_failed_call_is_no_change_of_size():
     def residuals(x):
         return None if x[0] < -0.5 else x - np.arange(2)

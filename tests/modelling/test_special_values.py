@@ -107,6 +107,7 @@ def test_minus_infinity_in_ask_tell_and_in_scipy():
     assert_allclose(result.x, [1, -1], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_minus_infinity_in_a_front():
     problem = Problem(lambda x: (x, -x), 0, 1, inequalities=lambda x: x - np.inf)
     front = pareto_front(problem, 0, jcde.GDE3(), max_evals=500)
