@@ -31,7 +31,7 @@ test-newest: | $(UV)
 # tests' own packages come second, and may change none of those versions.
 define test-in
 	$(UV) venv --quiet --clear --python $2 $1
-	$(UV) pip install --quiet --python $1 --resolution $3 --editable ".[plot,cluster]"
+	$(UV) pip install --quiet --python $1 --resolution $3 --editable ".[plot,certify,cluster]"
 	$(UV) pip freeze --quiet --python $1 --exclude-editable > $1/versions.txt
 	$(UV) pip install --quiet --python $1 --constraint $1/versions.txt --editable ".[test]"
 	$1/bin/python --version && grep -E "^(jax|numpy|scipy)==" $1/versions.txt

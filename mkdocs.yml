@@ -24,6 +24,7 @@ nav:
       - black-boxes.md
       - long-runs.md
       - derivatives.md
+      - proofs.md
       - solvers-inside.md
       - scipy.md
       - command-line.md

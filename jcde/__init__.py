@@ -11,6 +11,9 @@ from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
 from jcde.algorithms.srs_edeag import SRSEDEag
+from jcde.analysis.certify.certificate import Certificate
+from jcde.analysis.certify.proof import certify
+from jcde.analysis.conflict import Conflict, conflict
 from jcde.analysis.uncertainty import Uncertainty, uncertainty
 from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
@@ -30,8 +33,10 @@ __all__ = [
     "GDE3",
     "AskTell",
     "Auto",
+    "Certificate",
     "CheckpointError",
     "Choice",
+    "Conflict",
     "DEwCCM",
     "EDEag",
     "EDEkr",
@@ -45,6 +50,8 @@ __all__ = [
     "Status",
     "Uncertainty",
     "batched",
+    "certify",
+    "conflict",
     "pareto_front",
     "solve",
     "uncertainty",

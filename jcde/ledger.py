@@ -58,7 +58,8 @@ _MESSAGES = {
     Status.INFEASIBLE: (
         "No feasible point was found; this one violates the constraints least. Check that they "
         "can all hold in the box, that each is written as g(x) <= 0 or h(x) = 0, and that "
-        "equality_tol suits their units, or raise max_evals."
+        "equality_tol suits their units, or raise max_evals. jcde.conflict(problem) names the "
+        "constraints that clash."
     ),
     Status.NOT_FINITE: (
         "The objective or a constraint was NaN or infinite at every point. Try "

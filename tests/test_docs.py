@@ -30,6 +30,8 @@ MODULES = [
 def test_the_page_s_examples_run(page, tmp_path, monkeypatch):
     if "import diffrax" in page.read_text(encoding="utf-8"):
         pytest.importorskip("diffrax")
+    if "jcde.certify(" in page.read_text(encoding="utf-8"):
+        pytest.importorskip("pyscipopt")
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)

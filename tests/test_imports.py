@@ -91,7 +91,7 @@ import sys, jax
 before = dict(jax.config.values)
 import jcde
 assert dict(jax.config.values) == before
-heavy = {"matplotlib", "typer", "rich", "dask", "distributed", "pooch", "jcde.experiments"}
+heavy = set("matplotlib typer rich dask distributed pooch pyscipopt jcde.experiments".split())
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert jcde.problems.names("engineering")
 """

@@ -1,4 +1,4 @@
-"""`jcde assess`: the figures of the page on Auto."""
+"""`jcde assess`: the figures of the pages on Auto and on proofs."""
 
 import inspect
 from pathlib import Path
@@ -16,6 +16,7 @@ from jcde.experiments.assess import (
     minlplib,
     mixint,
     nist,
+    proofs,
 )
 from jcde.experiments.campaign import MAX_RUNS, MAX_WORKERS
 from jcde.experiments.campaigns.user_code import nearest
@@ -26,14 +27,26 @@ from jcde.modelling.checks import check_number
 
 _STUDIES = {
     study.__name__.rpartition(".")[2]: study
-    for study in (cec2006, cec2010, cec2017, cec2020, minlplib, mixint, nist, fits, ablation)
+    for study in (
+        cec2006,
+        cec2010,
+        cec2017,
+        cec2020,
+        minlplib,
+        mixint,
+        nist,
+        fits,
+        ablation,
+        proofs,
+    )
 }
 
 
 def assess(
     study: Annotated[str, Argument(help=f"One of {', '.join(_STUDIES)}.")],
     folder: Annotated[
-        Path | None, Argument(metavar="[FOLDER]", help="minlplib, nist: the models' JSON files.")
+        Path | None,
+        Argument(metavar="[FOLDER]", help="minlplib, nist, proofs: the models' JSON files."),
     ] = None,
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     runs: Annotated[
@@ -48,10 +61,10 @@ def assess(
         str | None, Option(help="minlplib: only the `continuous` or the `mixed` models.")
     ] = None,
     max_seconds: Annotated[
-        float | None, Option(min=0, help="minlplib: end a run after so long.")
+        float | None, Option(min=0, help="minlplib, proofs: end a run after so long.")
     ] = None,
     max_evals: Annotated[
-        int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint: another budget.")
+        int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint, proofs: another budget.")
     ] = None,
     out: Annotated[
         Path | None, Option(help="cec2020: keep the campaign in this folder, and resume it.")
@@ -61,7 +74,7 @@ def assess(
         Option(min=1, max=MAX_WORKERS, help="cec2020: processes; one a core by default."),
     ] = None,
 ) -> None:
-    """Measure Auto on a suite, or without each of its parts."""
+    """Measure Auto on a suite or without each of its parts, or measure `certify`."""
     if study not in _STUDIES:
         raise ValueError(f"Unknown study {study!r}; {nearest(study, _STUDIES)}.")
     check_number("--seed", seed, 0, 2**63 - 1, whole=True)

@@ -18,6 +18,7 @@ import typer
 from typer import Argument, Option
 
 import jcde
+from jcde.analysis.certify.translation import translate
 from jcde.backend.files import write_atomically
 from jcde.experiments.cli import lookup
 from jcde.experiments.cli.options import ALGORITHM_HELP, Instance, Seed
@@ -42,13 +43,20 @@ def solve(
         Path | None,
         Option(metavar="FILE", help="Draw the convergence, and a problem of two variables."),
     ] = None,
+    certify: Annotated[
+        bool, Option("--certify", help="Then bound the global optimum, by SCIP.")
+    ] = False,
 ) -> None:
     """Solve one problem."""
+    if certify and importlib.util.find_spec("pyscipopt") is None:
+        raise ValueError("--certify needs PySCIPOpt: install jcde's extra `certify`.")
     if plot is not None:
         _check_picture(plot)
     with _prints_to_stderr():
         label, method = lookup.find_algorithm(algorithm)
         found = lookup.find_problem(problem, dim, instance)
+        if certify:
+            translate(found)  # a model that cannot be translated is refused before the search
         result = jcde.solve(
             found,
             seed,
@@ -59,7 +67,13 @@ def solve(
             max_seconds=max_seconds,
             progress=sys.stderr.isatty(),
         )
-        text = json.dumps(_fields(result), allow_nan=False) if as_json else str(result)
+        is_interrupted = bool(np.any(np.asarray(result.status) == jcde.Status.INTERRUPTED))
+        certificate = None
+        if certify and not is_interrupted:
+            limit = {} if max_seconds is None else {"max_seconds": max_seconds}
+            certificate = jcde.certify(found, result, progress=sys.stderr.isatty(), **limit)
+            result, is_interrupted = certificate.result, certificate.interrupted
+        text = _text(result, certificate, as_json)
     if not as_json:
         best_known = getattr(found, "best_known", None)
         known = "" if best_known is None else f" (best known f: {best_known:.10g})"
@@ -70,7 +84,7 @@ def solve(
     if plot is not None:
         with _prints_to_stderr():
             _draw(found, result, plot)
-    if np.any(np.asarray(result.status) == jcde.Status.INTERRUPTED):
+    if is_interrupted:
         raise typer.Exit(130)
 
 
@@ -110,6 +124,16 @@ def _draw(problem: jcde.Problem, result: jcde.Result, file: Path) -> None:
     else:
         figure = plot.convergence(result)
     write_atomically(file, plot.render(figure, file.suffix[1:].lower()))
+
+
+def _text(result: jcde.Result, certificate: jcde.Certificate | None, as_json: bool) -> str:
+    if not as_json:
+        return str(result) if certificate is None else f"{result}\n{certificate}"
+    fields = _fields(result)
+    if certificate is not None:
+        proof = vars(certificate) | {"infeasible": certificate.infeasible}
+        fields["certificate"] = _plain({k: v for k, v in proof.items() if k != "result"})
+    return json.dumps(fields, allow_nan=False)
 
 
 def _fields(result: jcde.Result) -> dict[str, Any]:

@@ -1,0 +1,49 @@
+"""From SCIP's point, which is feasible only within SCIP's tolerances, to a result."""
+
+import numpy as np
+
+from jcde.analysis.certify.definitions import Relaxation
+from jcde.analysis.certify.formulation import Formulation
+from jcde.analysis.certify.incumbent import Incumbent
+from jcde.analysis.certify.scip import FINEST_TOLERANCE, run_scip
+from jcde.interfaces.solve import solve
+from jcde.ledger import Status
+
+_EVALS = 1000
+_MARGIN = 1e-7
+_NEARBY = 1e-3  # of a variable's size
+_NEARBY_SECONDS = 1.0
+
+
+def polish(incumbent: Incumbent, point: np.ndarray, fun: float, gap: float) -> None:
+    """Offer the incumbent a result near the point, where SCIP has found this f."""
+    incumbent.examine(point[None])
+    _solve_from(incumbent, point)
+    if incumbent.gap(fun) > gap and (inner := _inner_point(incumbent, point, fun, gap)) is not None:
+        _solve_from(incumbent, inner)
+
+
+def _solve_from(incumbent: Incumbent, point: np.ndarray) -> None:
+    flat = incumbent.flat
+    result = solve(flat.problem, x0=flat.stated(point), max_evals=_EVALS)
+    incumbent.offer(result)
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+
+
+def _inner_point(
+    incumbent: Incumbent, point: np.ndarray, fun: float, gap: float
+) -> np.ndarray | None:
+    """A point nearby that is clear of every jump, as no local solve can follow one."""
+    flat, translation = incumbent.flat, incumbent.translation
+    centre, lower, upper = map(flat.with_logs, (point, flat.lower, flat.upper))
+    reach = _NEARBY * np.maximum(np.abs(centre), np.minimum(upper - lower, 1)) * ~flat.integer
+    inside = Relaxation(translation, margin=max(_MARGIN, 4 * translation.eps))
+    formulation = Formulation(inside, centre, incumbent.size(fun))
+    formulation.confine(np.maximum(centre - reach, lower), np.minimum(centre + reach, upper))
+    parameters = {"numerics/feastol": FINEST_TOLERANCE, "limits/gap": gap / 5}
+    report = run_scip(formulation.task(), parameters, _NEARBY_SECONDS)
+    report.raise_if_interrupted()
+    if report.solution is None:
+        return None
+    return flat.inside(flat.without_logs(formulation.point(report.solution, centre)))

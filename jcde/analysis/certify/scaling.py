@@ -1,0 +1,70 @@
+"""How large each node usually is, so that SCIP's absolute tolerances suit a model in any units."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jcde.analysis.certify.graph import Node
+
+LARGEST_UNSCALED = 2.0**10
+_SMALLEST_UNSCALED = 2.0**-4
+# A size is guessed at the start, which may be far from the optimum, so it is trusted only so far.
+_TRUST = 1e6
+_SMALLEST_SHARE = 0.01  # of min(1, its bound), for a variable that cannot be 0
+
+
+class Scaling:
+    """`nodes` come after their arguments, and `value` gives a node's value at the start."""
+
+    def __init__(
+        self, nodes: list[Node], resolved: Callable[[Node], Node], value: Callable[[Node], float]
+    ) -> None:
+        self._resolved, self._sizes = resolved, dict[Node, float]()
+        with np.errstate(all="ignore"):
+            for node in nodes:
+                guess = float(self._guess(node, abs(value(node))))
+                self._sizes[node] = min(max(guess, _least(node)), node.magnitude)
+
+    def divisor(self, node: Node) -> float:
+        """For a variable or an argument."""
+        node = self._resolved(node)
+        size = self._size(node)
+        if math.isfinite(node.magnitude):
+            size = max(size, min(node.magnitude / _TRUST, 1))
+        return power_of_two(size)
+
+    def row_divisor(self, node: Node) -> float:
+        """A large row is kept fairly large, as dividing it widens SCIP's tolerance."""
+        divisor = self.divisor(node)
+        return divisor if divisor <= 1 else divisor / LARGEST_UNSCALED
+
+    def _size(self, node: Node) -> float:
+        node = self._resolved(node)
+        return node.magnitude if node.is_constant else self._sizes[node]
+
+    def _guess(self, node: Node, value: float) -> float:
+        match node.op:
+            case "linear":
+                terms = zip(node.data[0], node.args, strict=True)
+                return max(abs(node.data[1]), *(abs(w) * self._size(term) for w, term in terms))
+            case "product" | "abs":
+                return math.prod(map(self._size, node.args))
+            case "power":
+                return np.float64(self._size(node.args[0])) ** node.data
+            case "log" | "sin" | "cos":
+                return 1.0
+        # What can be 0 may be small by chance. Anything else is small in its units.
+        floor = min(node.magnitude, 1) * (_SMALLEST_SHARE if _least(node) else 1)
+        return min(max(value, floor), _TRUST)
+
+
+def _least(node: Node) -> float:
+    return max(node.lower, -node.upper, 0)
+
+
+def power_of_two(size: float) -> float:
+    """The nearest, as dividing by it rounds nothing; but 1 for a size that needs no scaling."""
+    if _SMALLEST_UNSCALED <= size <= LARGEST_UNSCALED or not 0 < size < math.inf:
+        return 1.0
+    return 2.0 ** min(round(math.log2(size)), 1023)

@@ -1,0 +1,66 @@
+"""Whether SCIP's bound is believed, and what it then proves."""
+
+import math
+
+import numpy as np
+
+from jcde.analysis.certify.certificate import Certificate
+from jcde.analysis.certify.incumbent import Incumbent
+from jcde.analysis.certify.scip import Report
+from jcde.modelling.bounds import USE_X64
+
+_INFEASIBLE = "The problem is infeasible. jcde.conflict names the constraints that clash."
+_ENDINGS = {
+    "timelimit": "The time ran out. A larger max_seconds or tighter bounds may close the gap.",
+    "userinterrupt": "The proof was interrupted; this is its bound so far.",
+    "memlimit": "SCIP ran out of memory; this is its bound so far.",
+    "unbounded": "SCIP found no bound: f may improve without end.",
+    "inforunbd": "SCIP found no bound: f may improve without end, or no point may be feasible.",
+}
+_UNATTAINED = (
+    "SCIP finished, but no feasible point was found near its bound. The bound may lie at a jump or "
+    "a pole of the model, or SCIP's tolerances may be too coarse for this gap."
+)
+
+
+def judge(incumbent: Incumbent, report: Report, wanted: float) -> Certificate:
+    """The report's bound is in the units of f, which is minimised."""
+    doubt = _doubt(incumbent, report.bound)
+    bound = -math.inf if doubt else min(report.bound, incumbent.least_seen)
+    gap = 0.0 if bound == math.inf else incumbent.gap(bound)
+    if doubt or bound == math.inf:
+        message = doubt or _INFEASIBLE
+    elif gap <= wanted:
+        size = incumbent.size(incumbent.fun)
+        within = (
+            f"a gap of {wanted:g}" if size == abs(incumbent.fun) else f"{wanted * size:.2g} in f"
+        )
+        message = f"The result is the global optimum, to within {within}."
+    elif report.status == "failed":
+        message = f"SCIP failed ({report.error}); this is its bound so far."
+    else:
+        message = _ENDINGS.get(report.status, _UNATTAINED)
+    return Certificate(
+        bound=incumbent.sign * bound + 0.0,
+        result=incumbent.result,
+        gap=gap,
+        proved=bool(gap <= wanted),
+        message=message,
+        tolerance=incumbent.tolerance,
+        seconds=report.seconds,
+        interrupted=report.status == "userinterrupt",
+    )
+
+
+def _doubt(incumbent: Incumbent, bound: float) -> str | None:
+    if incumbent.fault is not None:
+        return f"No bound on this model can be believed, because {incumbent.fault}."
+    if bound <= incumbent.least_seen + incumbent.tolerance:
+        return None
+    claim = "infeasible" if bound == math.inf else f"bounded by {incumbent.sign * bound:.10g}"
+    is_coarse = incumbent.flat.problem.dtype == np.float32
+    return (
+        f"SCIP called the problem {claim}, but a feasible point has f = "
+        f"{incumbent.sign * incumbent.least_seen:.10g}, so there is no proof. The model may be too "
+        "badly scaled for SCIP's tolerances."
+    ) + f" If float32 is too coarse for it, {USE_X64}." * is_coarse
