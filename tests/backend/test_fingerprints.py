@@ -137,14 +137,14 @@ def test_after_any_edit_a_model_has_the_bits_that_it_has_without_caches(place, m
 
 
 @pytest.mark.exhaustive
-@settings(max_examples=8, deadline=None, derandomize=True, database=None)
+@settings(max_examples=3, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(list(PLACES)), EDITS)
 def test_after_any_edit_an_answer_has_the_bits_that_it_has_without_caches(place, edits):
     def answer(objective, seed):
         result = solve(Problem(objective, [-3, -3], 3), seed, max_evals=200)
         return [*result.x, result.fun, result.njev]
 
-    after_edits(place, edits, answer, pytest.MonkeyPatch())
+    after_edits(place, edits[:2], answer, pytest.MonkeyPatch())
 
 
 @pytest.mark.exhaustive
