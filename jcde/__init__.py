@@ -10,6 +10,8 @@ from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
+from jcde.algorithms.multistart import Multistart
+from jcde.algorithms.sqp import SQP
 from jcde.algorithms.srs_edeag import SRSEDEag
 from jcde.analysis.certify.certificate import Certificate
 from jcde.analysis.certify.proof import certify
@@ -31,6 +33,7 @@ __all__ = [
     "EDE",
     "GDE",
     "GDE3",
+    "SQP",
     "AskTell",
     "Auto",
     "Certificate",
@@ -41,6 +44,7 @@ __all__ = [
     "EDEag",
     "EDEkr",
     "Integer",
+    "Multistart",
     "ParetoFront",
     "Problem",
     "Real",

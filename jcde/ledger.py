@@ -5,7 +5,7 @@ import enum
 import math
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jcde.backend.precision import as_traced
 from jcde.backend.tracing import on_cpu
 from jcde.evaluation.model import Model
+from jcde.evaluation.tape import Tape
 from jcde.points import Points, choose, first_index, precedes, row, rows, with_row
 
 # The shares of the budget at which the history is taken: logarithmic up to a tenth, then even.
@@ -66,8 +67,8 @@ _MESSAGES = {
         "problem.evaluate(result.x), and narrow the box to where the model is defined."
     ),
     Status.INVALID_BOUNDS: (
-        "The bounds must have lower <= upper, no NaN, and room for each whole variable. Only Auto "
-        "takes infinite ones."
+        "The bounds must have lower <= upper, no NaN, and room for each integer variable. Only "
+        "Auto, Multistart and SQP take infinite ones."
     ),
     Status.UNBOUNDED: (
         "The objective improves without end, so there is no optimum. Look for a missing bound or "
@@ -100,12 +101,16 @@ class Task:
         marks: See `history_marks`.
         target: A run stops at its first feasible point with f <= target.
         open_ended: True if the user set no budget, so that the algorithm may stop by itself.
+        seeks_feasibility: Whether there is no objective, so that any feasible point will do.
+        optima: How many distinct optima the result is to list.
     """
 
     model: Model
     marks: Array
     target: Array
     open_ended: Array
+    seeks_feasibility: Any = np.False_
+    optima: int = dataclasses.field(default=0, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -121,6 +126,7 @@ class Record:
     generation: Array
     status: Array
     stats: dict[str, Array]
+    tape: Tape | None = None  # only while a step is being replayed
 
 
 @jax.tree_util.register_dataclass
@@ -171,6 +177,16 @@ class Ledger:
         return self.nfev + self.record.stats["repeats"] if self.model.black_box else self.nfev
 
     @property
+    def cost(self) -> Array:
+        """`tried`, with every exact Jacobian counted as the finite differences that it saved."""
+        return self.tried + self.record.waived
+
+    @property
+    def incumbent(self) -> Array:
+        """The least feasible f so far, or infinity."""
+        return jnp.where(self.best.violation == 0, self.best.fun, np.inf)
+
+    @property
     def generation(self) -> Array:
         """The number of the generation under way, from 1; 0 during `init`."""
         return self.record.generation
@@ -192,11 +208,17 @@ class Ledger:
         added = {name: stats.get(name, 0) + tally(amount) for name, amount in amounts.items()}
         return self.update(stats=stats | added)
 
-    def stop(self, status: Status, when: Any = True) -> "Ledger":
-        """End the run, unless it has ended already."""
-        return self.update(
-            status=jnp.where(self.running & when, np.int32(status), self.record.status)
-        )
+    def count_jacobians(self, taken: Any, saved: Any) -> "Ledger":
+        """Count the Jacobians `taken`, and the evaluations that they `saved`: masks or sums."""
+        record = self.record
+        room = np.iinfo(np.int32).max - self.budget - record.waived
+        waived = record.waived + jnp.minimum(jnp.where(self.running, tally(saved), 0), room)
+        return self.update(njev=record.njev + tally(taken & self.running), waived=waived)
+
+    def stop(self, status: Any, when: Any = True) -> "Ledger":
+        """End the run with this `Status`, unless it has ended already."""
+        code = np.int32(status) if isinstance(status, int) else status
+        return self.update(status=jnp.where(self.running & when, code, self.record.status))
 
     def affordable(self, wanted: Array) -> Array:
         """The first of the wanted rows, as many as the budget still allows."""
@@ -219,6 +241,7 @@ class Ledger:
         *,
         lazy: bool = False,
         doubtful: Callable[[Points], Array] | None = None,
+        fractional: Array | None = None,
     ) -> tuple["Ledger", Points]:
         """Evaluate and charge the wanted rows of x, in order, for as long as the run lasts.
 
@@ -229,21 +252,28 @@ class Ledger:
                 `with_objective` before reading the others'.
             doubtful: Marks the points that may be feasible by rounding alone. They are charged
                 and returned, but do not become the run's best.
+            fractional: The integer variables that are not rounded. If there is one, no point
+                becomes the run's best.
         """
         wanted = self.affordable(jnp.broadcast_to(wanted, len(x)))
-        level = self.best.violation if lazy else np.inf
-        if self.model.black_box:
-            points, reached, repeated, exhausted = self.model.call(x, wanted, level)
+        level, model = self.best.violation if lazy else np.inf, cast(Any, self.model)
+        if fractional is not None:
+            model = dataclasses.replace(model, fractional=fractional)
+        tape, paid = self.record.tape, wanted
+        if model.is_remote:
+            tape, (points, reached, repeated, exhausted) = model.call(tape, x, wanted, level)
             paid = reached & ~repeated
         else:
             with as_traced():
-                points, paid = self.model.evaluate(x, wanted, level)
+                points = model.evaluate(x, wanted, level)
         sound = paid if doubtful is None else ~doubtful(points)
+        if fractional is not None:
+            sound &= ~fractional.any()
         note = self._note_improvements if on_cpu() else self._note_improvements_at_once
         ledger, last = note(points, paid, sound)
         if not self.model.black_box:  # which has really been called beyond the target
             paid = reached = paid & (lax.iota(np.int32, len(x)) <= last)
-        ledger = ledger.update(nfev=self.nfev + tally(paid))
+        ledger = ledger.update(nfev=self.nfev + tally(paid), tape=tape)
         ledger = ledger.count(objective_calls=paid & points.has_fun)
         if self.model.black_box:
             ledger = ledger.count(failures=paid & _has_nan(points), repeats=repeated)
@@ -260,11 +290,16 @@ class Ledger:
     def with_objective(self, points: Points, wanted: Any = True) -> tuple["Ledger", Points]:
         """Call the objective for those of the wanted, evaluated points that still lack it."""
         missing = wanted & ~points.has_fun & (points.violation < np.inf)
-        points = self.model.complete(points, missing)
-        ledger = self.count(objective_calls=missing & points.has_fun)
-        if self.model.black_box:
-            ledger = ledger.count(failures=missing & _has_nan(points))
-        return ledger, points
+        if not self.model.is_remote:
+            points = points._replace(has_fun=points.has_fun | missing)
+            return self.count(objective_calls=missing), points
+        tape, points = cast(Any, self.model).complete(self.record.tape, points, missing)
+        ledger = self.update(tape=tape).count(objective_calls=missing & points.has_fun)
+        return ledger.count(failures=missing & _has_nan(points)), points
+
+    def _at_target(self, when: Array) -> "Ledger":
+        status = jnp.where(self.task.seeks_feasibility, Status.CONVERGED, Status.TARGET_REACHED)
+        return self.stop(status.astype(np.int32), when)
 
     def _note_improvements(
         self, points: Points, reached: Array, sound: Array
@@ -297,7 +332,7 @@ class Ledger:
         )
         stats = stats | {"nfev_at_best": number, "objective_calls_at_best": calls}
         ledger = self.update(best=best, history=history, stats=stats)
-        return ledger.stop(Status.TARGET_REACHED, last < size), last
+        return ledger._at_target(last < size), last
 
     def _note_improvements_at_once(
         self, points: Points, reached: Array, sound: Array
@@ -322,4 +357,4 @@ class Ledger:
         best, number, calls = choose(found[-1], row((points, numbers, calls), leaders[-1]), old)
         stats = stats | {"nfev_at_best": number, "objective_calls_at_best": calls}
         ledger = self.update(best=best, history=history, stats=stats)
-        return ledger.stop(Status.TARGET_REACHED, last < size), last
+        return ledger._at_target(last < size), last

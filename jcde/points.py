@@ -15,7 +15,7 @@ class Points(NamedTuple):
     """One evaluated point, or with a leading axis a batch of them.
 
     Attributes:
-        x: The flat coordinates. Whole variables are rounded only when a function is called.
+        x: The flat coordinates. Integer variables are rounded only when a function is called.
         fun: The (first) objective.
         other_funs: Any further objectives.
         g: The inequalities.
@@ -32,6 +32,11 @@ class Points(NamedTuple):
     h: Array
     violation: Array
     has_fun: Array
+
+
+def stacked(points: Points) -> Array:
+    """All the values of each point: the objectives, then g, then h."""
+    return jnp.concatenate([points.fun[..., None], points.other_funs, points.g, points.h], axis=-1)
 
 
 def precedes(a: Points, b: Points, level: Any = None) -> Array:
@@ -65,6 +70,17 @@ def with_row(tree: Tree, index: Any, value: Tree) -> Tree:
         ),
         tree,
         value,
+    )
+
+
+def with_slice(tree: Tree, first: Any, values: Tree) -> Tree:
+    """The tree with the rows from `first` on replaced, as many as the values have."""
+    return jax.tree.map(
+        lambda whole, part: lax.dynamic_update_slice_in_dim(
+            whole, part, first, 0, allow_negative_indices=False
+        ),
+        tree,
+        values,
     )
 
 

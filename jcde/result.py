@@ -22,6 +22,7 @@ from jcde.points import Points, rows
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
 _LABEL_WIDTH = 9  # at least
+_OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
 
 class History(NamedTuple):
@@ -39,17 +40,32 @@ class History(NamedTuple):
     equalities: Array
 
 
+class Optima(NamedTuple):
+    """Distinct feasible local optima, best first. Rows outside the `mask` hold none.
+
+    Attributes:
+        hits: How many local solves ended at each.
+    """
+
+    x: PyTree
+    fun: Array
+    hits: Array
+    mask: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Terms:
     """What a result must know of how its problem was stated.
 
     Attributes:
         names: For each Choice, its leaf of x and the names of its options, if they have any.
+        is_local: Whether the algorithm sought only local optima.
     """
 
     layout: Layout | None = None
     maximize: bool = False
     names: tuple[tuple[int, tuple[Any, ...]], ...] = ()
+    is_local: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -79,6 +95,9 @@ class Result:
         history: See `History`.
         stats: Counters: `objective_calls`, `repairs`, `nfev_at_best`, `objective_calls_at_best`,
             a black box's `failures` and `repeats`, and the algorithm's own.
+        optimality: The scaled error in the KKT conditions at `x`: near 0 at a local optimum, and
+            NaN where it is not known.
+        optima: With `optima=k`, see `Optima`; otherwise None.
         first_error: Why the first call of a black box that failed did so, and where.
         coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
     """
@@ -103,9 +122,13 @@ class Result:
     coordinates: Array | None = None
     terms: Terms = dataclasses.field(default=Terms(), metadata={"static": True})
     first_error: str | None = dataclasses.field(default=None, metadata={"static": True})
+    optimality: Any = np.nan
+    optima: Optima | None = None
 
     @classmethod
-    def of(cls, ledger: Ledger, multipliers: Array) -> "Result":
+    def of(
+        cls, ledger: Ledger, multipliers: Array, optimality: Any, optima: Any = None
+    ) -> "Result":
         """A run's result in the search's terms, for `in_user_terms`: flat, minimised, unnamed."""
         model, record, best = ledger.model, ledger.record, ledger.best
         violation = _violation(model, best)
@@ -137,6 +160,8 @@ class Result:
             ),
             stats=record.stats,
             signature=Signature(1, (), ()),
+            optimality=jnp.where(best.violation == 0, optimality, np.nan).astype(model.dtype),
+            optima=_best_optima(ledger, optima) if ledger.task.optima else None,
         )
 
     def best(self) -> "Result":
@@ -181,6 +206,8 @@ class Result:
     def _explain(self, code: int) -> str:
         if code == Status.INFEASIBLE and self.fun.dtype == np.float32:
             return f"{Status(code).message} If float32 is too coarse for them, {USE_X64}."
+        if code == Status.CONVERGED and self.terms.is_local:
+            return "The search ended at a local optimum. Auto also looks for better ones elsewhere."
         return Status(code).message
 
     def __repr__(self) -> str:
@@ -213,6 +240,14 @@ class Result:
             ("feasible", "\n".join([verdict, *self._violated_lines()])),
             ("nfev", f"{int(self.nfev):,} in {int(self.nit):,} generations"),
         ]
+        if self.success and not self.optimality <= _OPTIMAL and self.status != Status.CONVERGED:
+            error = float(self.optimality)
+            verdict = "not known" if np.isnan(error) else f"no, the KKT error is {error:.2g}"
+            entries.insert(-1, ("optimal", verdict))
+        if count := int(self.stats.get("nonfinite_jacobians", 0)):
+            entries.append(
+                ("jacobian", f"not finite at {count:,} points, so differences were used")
+            )
         if failures := int(self.stats.get("failures", 0)):
             first = "" if self.first_error is None else f"; the first: {self.first_error}"
             entries.append(("failures", f"{failures:,}{first}"))
@@ -251,6 +286,13 @@ class Result:
         return lines
 
 
+def _best_optima(ledger: Ledger, table: Any) -> Optima:
+    x, fun, hits = rows(table, jnp.argsort(table.fun)[: ledger.task.optima])
+    mask = hits > 0
+    x = jnp.where(mask[:, None], ledger.model.rounded(x), ledger.model.rounded(ledger.best.x)[None])
+    return Optima(x, jnp.where(mask, fun, np.nan), hits, mask)
+
+
 def _line(label: str, values: Any) -> str:
     prefix = f"  {label} "
     if isinstance(values, str):
@@ -261,7 +303,7 @@ def _line(label: str, values: Any) -> str:
     )
 
 
-def in_user_terms(result: Result, model: Model) -> Result:
+def in_user_terms(result: Result, model: Model, is_local: bool = False) -> Result:
     """What `Result.of` gave, with any leading axes, as the model's problem was stated.
 
     Known values go through NumPy, so that this compiles nothing.
@@ -270,6 +312,9 @@ def in_user_terms(result: Result, model: Model) -> Result:
     maximize = coding.maximizes_first
     x, past = (user_point(coding, flat) for flat in (result.x, history.x))
     fun, funs = (_negated(f) if maximize else f for f in (result.fun, history.fun))
+    if (optima := result.optima) is not None:
+        values = _negated(optima.fun) if maximize else optima.fun
+        optima = optima._replace(x=user_point(coding, optima.x), fun=values)
     if coding.logs:
         result = _unbounded_if_overflowing(result, coding)
     names = tuple((choice.leaf, choice.names) for choice in coding.options)
@@ -280,7 +325,8 @@ def in_user_terms(result: Result, model: Model) -> Result:
         history=history._replace(x=past, fun=funs),
         signature=model.signature,
         coordinates=result.x if coding.moves_x else None,
-        terms=Terms(model.layout, maximize, names),
+        terms=Terms(model.layout, maximize, names, is_local),
+        optima=optima,
     )
 
 

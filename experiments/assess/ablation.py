@@ -28,7 +28,9 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
         name: problems.get(name, instance=instance if name.startswith("cec201") else None)
         for name in names
     }
-    found |= {f"{name}, black box": _hidden(p) for name, p in found.items() if p.layout.whole}
+    found |= {
+        f"{name}, black box": _hidden(p) for name, p in found.items() if p.layout.integer_places
+    }
     parts: list[Part | None] = [None, *get_args(Part)]
     print(f"Runs that succeeded within {_BUDGET:,} evaluations, and their mean evaluations.")
     print("Every derivative counts as finite differences. An empty cell is a part that cannot act.")
@@ -44,7 +46,7 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
 
 
 def _can_act(part: Part | None, problem: Problem) -> bool:
-    whole = bool(problem.layout.whole)
+    whole = bool(problem.layout.integer_places)
     needs = {"sweeps": not whole, "neighbours": whole, "branching": whole and not problem.black_box}
     return needs.get(str(part), True)
 

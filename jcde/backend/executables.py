@@ -12,19 +12,27 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
-import numpy as np
 
 from jcde.backend import cache, machine_code
 from jcde.backend.interpreter import no_collections, no_lost_interrupt
 from jcde.backend.lapack import waits_for_threads
+from jcde.backend.tracing import on_cpu
 
 Effort = Literal["least", "quick", "full"]
 Watcher = Callable[[str], contextlib.AbstractContextManager]
 
 # XLA's older emitters compile in a third of the time, and LLVM at level 0 saves half of the rest.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
+_OLDER_EMITTERS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11, 2) else {}
+)
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    "least": _OLDER_EMITTERS | {"xla_backend_optimization_level": 0},
+    "least": _OLDER_EMITTERS
+    | {
+        "xla_backend_optimization_level": 0,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_llvm_enable_alias_scope_metadata": False,
+        "xla_llvm_enable_noalias_metadata": False,
+    },
     "quick": _OLDER_EMITTERS,
     "full": {},
 }
@@ -73,7 +81,7 @@ class Executable:
 
     @functools.cached_property
     def must_run_alone(self) -> bool:
-        """See `lapack`. Not for a bare program."""
+        """See `lapack`."""
         return waits_for_threads(self.flat.result())
 
     def wait(self) -> "Executable":
@@ -95,25 +103,24 @@ def settings() -> str:
 def executable(
     function: Callable,
     arguments: tuple,
+    device: Any = None,
     *,
     purpose: str,
     identity: Hashable,
     effort: Effort = "full",
-    bare: bool = False,
 ) -> Executable:
-    """The function for arguments of these shapes, on the first CPU. It compiles in the background.
+    """The function for arguments of these shapes, on one CPU. It compiles in the background.
 
     Args:
         purpose: What to tell a user who waits for it.
         identity: All that the function depends on, besides jcde's code and the shapes. Text holds
             in any process, so that the disk spares the tracing too. With anything else, the disk
             is searched for the lowered program.
-        bare: For a function that uses `callbacks.call_out`, with a ticket. Its arguments and its
-            output are on `machine_code.bare_device`.
     """
+    device = device or jax.local_devices(backend="cpu")[0]
     leaves, structure = jax.tree.flatten(arguments)
     types = tuple((aval.shape, aval.dtype, aval.weak_type) for aval in map(jax.typeof, leaves))
-    key = identity, types, f"{effort} {bare} {settings()}"
+    key = identity, types, f"{effort} {device!r} {on_cpu()} {settings()}"
     with _keeping:
         found = _kept.get(key)
         if found is not None and not found.failed:
@@ -123,16 +130,17 @@ def executable(
     with _waiting(purpose), no_lost_interrupt():
         portable = isinstance(identity, str)
         path = cache.entry(repr(key)) if portable else None
-        found = _load(path, purpose)
+        found = _load(path, purpose, device)
         if found is None:
-            lowered, shapes = _lower(function, structure, types, bare)
+            with jax.default_device(device):
+                lowered, shapes = _lower(function, structure, types)
             # The text of a program says nothing of the Python behind a callback.
             if not portable and "callback" not in (text := lowered.as_text()):
                 path = cache.entry(text + key[-1])
-                found = _load(path, purpose, shapes)
+                found = _load(path, purpose, device, shapes)
             if found is None:
                 found = Executable(purpose, shapes)
-                job = found, lowered, effort, path, portable, bare
+                job = found, lowered, effort, path, portable
                 # Ctrl-C then ends only the wait. No daemon, as Python must not exit inside XLA.
                 threading.Thread(
                     target=_compile, args=job, name="jcde compiler", daemon=False
@@ -150,7 +158,7 @@ def forget() -> None:
         _kept.clear()
 
 
-def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tuple[Any, Any]:
+def _lower(function: Callable, structure: Any, types: tuple) -> tuple[Any, Any]:
     """The function from leaves to leaves, and the shapes of its whole output."""
     trees: list[Any] = []
 
@@ -159,11 +167,7 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
         trees.append(tree)
         return outputs
 
-    place = machine_code.to_bare(np.int32(0)).sharding if bare else None
-    inputs = [
-        jax.ShapeDtypeStruct(shape, dtype, weak_type=weak, sharding=place)
-        for shape, dtype, weak in types
-    ]
+    inputs = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
     # With unused arguments left out, equal texts could be programs that read different ones.
     with no_collections():
         lowered = jax.jit(jcde_program, keep_unused=True).lower(*inputs)
@@ -175,33 +179,37 @@ def _lower(function: Callable, structure: Any, types: tuple, bare: bool) -> tupl
 
 
 def _compile(
-    job: Executable, lowered: Any, effort: Effort, path: Path | None, portable: bool, bare: bool
+    job: Executable, lowered: Any, effort: Effort, path: Path | None, portable: bool
 ) -> None:
     try:
-        try:
-            compiled = lowered.compile(_OPTIONS[effort])
-        except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in _OLDER_EMITTERS):
-                raise
-            known = {name: v for name, v in _OPTIONS[effort].items() if name not in _OLDER_EMITTERS}
-            compiled = lowered.compile(known)
-        job.flat.set_result(machine_code.bare(compiled.runtime_executable()) if bare else compiled)
+        compiled = _with_known_options(lowered, _OPTIONS[effort])
+        job.flat.set_result(compiled)
     except BaseException as error:
         job.flat.set_exception(error)
         return
-    # A program that came from JAX's own cache would be stored without its code. That cache refuses
-    # callbacks, so a bare one never does.
-    if path is not None and (bare or not jax.config.values["jax_compilation_cache_dir"]):
+    # A program that came from JAX's own cache would be stored without its code.
+    if path is not None and not jax.config.values["jax_compilation_cache_dir"]:
         with contextlib.suppress(Exception):  # not every program can be stored
-            cache.write(path, machine_code.pack(compiled, job.shapes if portable else None, bare))
+            cache.write(path, machine_code.pack(compiled, job.shapes if portable else None))
 
 
-def _load(path: Path | None, purpose: str, shapes: Any = None) -> Executable | None:
+def _with_known_options(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA drops options from one version to the next. They only save time."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+        return _with_known_options(lowered, known)
+
+
+def _load(path: Path | None, purpose: str, device: Any, shapes: Any = None) -> Executable | None:
     payload = None if path is None else cache.read(path)
     if payload is None:
         return None
     try:
-        flat, stored_shapes = machine_code.unpack(payload)
+        flat, stored_shapes = machine_code.unpack(payload, device)
     except Exception:  # XLA, JAX and pickle each refuse in their own way; compiling still works
         return None
     found = Executable(purpose, stored_shapes if shapes is None else shapes)

@@ -5,29 +5,30 @@ the arithmetic. A call marked `xla_cpu_small_call` is emitted as one native func
 That emitter lacks sorts, scatters and library calls, so only what it can emit is marked.
 """
 
-import contextlib
-import contextvars
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
+from jcde.backend import private
 from jcde.backend.branches import with_wide_branches
-from jcde.backend.tracing import on_cpu
+from jcde.backend.tracing import is_traced, on_cpu
 
 # The mark is not a promise of XLA's, so it is used only where the tests have passed.
-_SUPPORTED = (0, 10) <= jax.__version_info__[:2] <= (0, 12)
+set_xla_metadata = private.part("set_xla_metadata")
+_SUPPORTED = set_xla_metadata is not None and (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 # From these sizes on, XLA hands the work to a library or to several threads.
 _REDUCTION_LIMIT = 4096
 _MATRIX_LIMIT = 2**16
 _ARRAY_LIMIT = 2**19
+_CONSTANT_LIMIT = 1024
 
 _REDUCTIONS = frozenset(
     """
@@ -48,29 +49,6 @@ _OTHER_OPERATIONS = frozenset(
     """.split()
 )
 EMITTED = _REDUCTIONS | _OTHER_OPERATIONS | {"dot_general"}
-
-# Within `unfused`: whether `settle` still does anything.
-_settles_unfused: contextvars.ContextVar[bool | None] = contextvars.ContextVar(
-    "settles", default=None
-)
-
-
-@contextlib.contextmanager
-def unfused(*, settles: bool) -> Iterator[None]:
-    """For tracing a program that calls out, and so cannot be one kernel: it need not be tried.
-
-    Args:
-        settles: False for code that will not be optimised, where `settle` only slows the compiler.
-    """
-    token = _settles_unfused.set(settles)
-    try:
-        yield
-    finally:
-        _settles_unfused.reset(token)
-
-
-def is_unfused() -> bool:
-    return _settles_unfused.get() is not None
 
 
 def _size(variable: Any) -> int:
@@ -123,7 +101,7 @@ def settle(tree: Any) -> Any:
     arrays to keep the inputs of that recomputation alive. It cannot look through a call that it
     may not inline, and inside a kernel such a call is free.
     """
-    if not (_SUPPORTED and on_cpu()) or _settles_unfused.get() is False:
+    if not (_SUPPORTED and on_cpu()):
         return tree
     leaves, structure = jax.tree.flatten(tree)
     leaves = _identity(leaves)
@@ -141,16 +119,28 @@ def fused(function: Callable, *, calls_out: bool = False) -> Callable:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if is_unfused():
-            return function(*arguments)
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
         in_step = not (on_cpu() or calls_out)
         jaxpr = with_wide_branches(closed.jaxpr) if in_step else closed.jaxpr
-        run: Callable = functools.partial(jax.core.eval_jaxpr, jaxpr)
+        # Small known constants stay inside. As arguments, each would be a kernel of its own.
+        inside = [
+            not is_traced(value) and np.size(value) < _CONSTANT_LIMIT for value in closed.consts
+        ]
+
+        def evaluate(passed: list[Any], *leaves: Any) -> Any:
+            supply, pairs = iter(passed), zip(closed.consts, inside, strict=True)
+            return jax.core.eval_jaxpr(
+                jaxpr, [c if own else next(supply) for c, own in pairs], *leaves
+            )
+
+        run: Callable = evaluate
         if _SUPPORTED and on_cpu() and _fits(jaxpr):
             run = _as_kernel(run)
         run = run if in_step else sequential_vmap(run)
-        outputs = run(list(closed.consts), *jax.tree.leaves(arguments))
+        outputs = run(
+            [c for c, own in zip(closed.consts, inside, strict=True) if not own],
+            *jax.tree.leaves(arguments),
+        )
         return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
     return call

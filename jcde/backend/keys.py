@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.random import define_prng_impl
 
+from jcde.backend import private
 from jcde.backend.fusion import settle
 from jcde.backend.promotion import standard_promotion
 
@@ -50,7 +50,8 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return low | (_hash(key[1], ~key[0], _counters(shape)).astype("uint64") << np.uint64(32))
 
 
-_GENERATOR = define_prng_impl(
+# Threefry's keys are two words as well.
+_GENERATOR = (private.part("define_prng_impl") or (lambda **_: "threefry2x32"))(
     key_shape=(2,),
     seed=lambda seed: _derive(jnp.zeros(2, np.uint32), seed.astype(np.uint32), 1),
     split=lambda key, shape: _derive(key, _counters(shape), 3),

@@ -12,7 +12,7 @@ from jax.interpreters import mlir
 from jax.sharding import PartitionSpec
 
 from jcde.backend import private
-from jcde.backend.tracing import PyTree, is_traced
+from jcde.backend.tracing import PyTree, is_traced, on_cpu
 
 
 def _committed_devices(tree: PyTree) -> set:
@@ -29,6 +29,16 @@ def is_placed(tree: PyTree) -> bool:
     """Whether the user has said where to compute: by a mesh, a default device or these arrays."""
     chosen = jax.default_device.value is not None or not jax.sharding.get_abstract_mesh().empty
     return chosen or bool(_committed_devices(tree))
+
+
+def lone_cpu(tree: PyTree) -> Any:
+    """The default device, if it is a CPU and nothing places these arrays elsewhere; else None."""
+    if not on_cpu() or not jax.sharding.get_abstract_mesh().empty:
+        return None
+    device = jax.default_device.value
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    return device if _committed_devices(tree) <= {device} else None
 
 
 def beside(tree: PyTree) -> contextlib.AbstractContextManager:

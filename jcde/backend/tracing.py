@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,6 +20,16 @@ def is_traced(tree: PyTree) -> bool:
 def in_transformation(tree: PyTree) -> bool:
     """Whether a program called on these values would be traced instead of run."""
     return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+
+
+def without_tangents(tree: PyTree) -> PyTree:
+    """The same values, known if they were traced for their derivatives alone."""
+
+    def plain(leaf: Any) -> Any:
+        known = leaf.to_concrete_value() if is_traced(leaf) else leaf
+        return jax.lax.stop_gradient(leaf) if known is None else known
+
+    return jax.tree.map(plain, tree)
 
 
 def array_module(tree: PyTree) -> Any:
@@ -49,17 +58,6 @@ def on_cpu() -> bool:
 def accelerator_path() -> contextlib.AbstractContextManager:
     """Within this, a CPU runs the code that a GPU or a TPU would."""
     return _as_on_accelerator(True)
-
-
-def on_the_same_device(function: Callable) -> Callable:
-    """The function for another thread, which lacks this one's choice of device and of path."""
-    device, path = jax.default_device.value, _as_on_accelerator.value
-
-    def call(*arguments: Any) -> Any:
-        with jax.default_device(device), _as_on_accelerator(path):
-            return function(*arguments)
-
-    return call
 
 
 def x64_enabled() -> bool:

@@ -1,7 +1,8 @@
 """The file of a checkpoint: named arrays and a header, sealed against damage.
 
 It is a NumPy .npz archive. `header` is JSON, as bytes: the format's name and version, what
-`checkpoint` puts there, and a SHA-256 of all else. Format 1 had no `notes`; see also `migration`.
+`checkpoint` puts there, and a SHA-256 of all else. `stored_state` names the arrays. Format 1 had no
+`notes`; see also `migration`.
 """
 
 import hashlib
@@ -14,7 +15,7 @@ import numpy as np
 
 from jcde.backend.files import write_atomically
 
-FORMAT, VERSION = "jcde checkpoint", 2
+FORMAT, VERSION = "jcde checkpoint", 3
 Arrays = dict[str, np.ndarray]
 
 
@@ -62,7 +63,7 @@ def read(path: Path) -> tuple[dict[str, Any], Arrays]:
             arrays.pop("allow_pickle", None)  # jcde 0.1 on NumPy before 2.2 stored this keyword
             header = json.loads(arrays.pop("header").tobytes())
             version = header["version"] if header["format"] == FORMAT else None
-            intact = version in (1, VERSION) and header["sha256"] == _seal(header, arrays)
+            intact = version in range(1, VERSION + 1) and header["sha256"] == _seal(header, arrays)
         except Exception as error:  # zipfile, NumPy and json raise many kinds for bad bytes
             raise refusal(path, "is damaged, or is not a checkpoint") from error
     if isinstance(version, int) and version > VERSION:

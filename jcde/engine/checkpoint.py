@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from jcde.algorithms.auto import Auto
-from jcde.engine import archive, programs
+from jcde.engine import archive, programs, stored_state
 from jcde.engine.archive import Arrays, digest, refusal
 from jcde.engine.extension import with_budget
-from jcde.engine.migration import from_format_1
+from jcde.engine.migration import migrated
 from jcde.engine.programs import State
 from jcde.engine.search import Search
 from jcde.evaluation.model import generic_points
@@ -52,10 +52,6 @@ def _numbers(values: Any) -> list[float]:
     return np.nan_to_num(flat, nan=0.0, posinf=1e30, neginf=-1e30).tolist()
 
 
-def _named(state: State | None) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(state)}
-
-
 @dataclasses.dataclass(frozen=True)
 class Checkpoint:
     """One file, and the solve that may use it.
@@ -63,6 +59,7 @@ class Checkpoint:
     Attributes:
         values: The model's values at fixed points: code cannot be compared, but its effect can.
         is_noisy: Whether the model's values differ from call to call, so that they prove nothing.
+        working: A point at which a black box works, followed by its values there.
     """
 
     path: Path
@@ -70,6 +67,7 @@ class Checkpoint:
     settings: dict[str, str]
     values: list[float]
     is_noisy: Callable[[], bool]
+    working: list[float] | None = None
 
     @classmethod
     def of(
@@ -81,13 +79,15 @@ class Checkpoint:
             "target": float(search.task.target),
             "runs": runs,
             "dtype": model.dtype,
-            "variables": f"{model.dim}, of which {len(model.layout.whole)} whole",
+            "variables": f"{model.dim}, of which {len(model.layout.integer_places)} whole",
             "constraints": (model.n_inequalities, model.n_equalities),
             "black_box": model.black_box,
             "the digest of the bounds": digest(model.lower, model.upper)[:12],
             "the digest of equality_tol": digest(model.equality_tol)[:12],
             "the digest of args": digest(*search.data)[:12],
         }
+        if search.task.optima:
+            described["optima"] = search.task.optima
         if model.coding is not None:
             described["the statement"] = model.coding.describe()
         if x0 is not None:
@@ -103,17 +103,19 @@ class Checkpoint:
         first = _numbers(host.probed[:2])
 
         def is_noisy() -> bool:
-            return _numbers(host.call_once(host.probe[0])[:2]) != first
+            point, values = host.last_probed
+            return _numbers(host.call_once(point)[:2]) != _numbers(values[:2])
 
-        return cls(path, search, settings, first, is_noisy)
+        point, values = host.last_probed
+        return cls(path, search, settings, first, is_noisy, _numbers((point, values[:2])))
 
     def save(self, state: State | None, **notes: Any) -> None:
         """Without a state, the file has only a black box's calls, and the search starts again."""
-        arrays = {name: np.asarray(leaf) for name, leaf in _named(state).items()}
+        arrays = {} if state is None else jax.device_get(stored_state.members(state))
         if self.search.host is not None:
             journal = self.search.host.journal
             arrays |= {_CALLS + name: array for name, array in journal.arrays().items()}
-            notes["first_error"] = journal.first_error
+            notes |= {"first_error": journal.first_error, "working": self.working}
         header = {"settings": self.settings, "values": self.values, "notes": notes}
         archive.write(self.path, header, arrays)
 
@@ -157,8 +159,13 @@ class Checkpoint:
             advice = f" (it has spent {spent:,}; only Auto can go on, and with a larger budget)"
             advice *= any(line.startswith("max_evals") for line in differences)
             raise refusal(self.path, f"belongs to other settings: {'; '.join(differences)}{advice}")
-        old, new = header["values"], self.values
-        if not (len(old) == len(new) and np.allclose(old, new, 1e-5, 0)) and not self.is_noisy():
+        pairs, dim = [(header["values"], self.values)], self.search.model.dim
+        if (working := header["notes"].get("working")) and working[:dim] == (self.working or [])[
+            :dim
+        ]:
+            pairs.append((working, self.working or []))
+        agree = all(len(old) == len(new) and np.allclose(old, new, 1e-5, 0) for old, new in pairs)
+        if not agree and not self.is_noisy():
             raise refusal(self.path, "belongs to another problem: the functions give other values")
         return old_budget
 
@@ -170,14 +177,12 @@ class Checkpoint:
         return bool(self.search.max_evals >= least)
 
     def _state(self, arrays: Arrays, shapes: State, version: int) -> State:
-        expected = _named(shapes)
-        if version == 1 and _layout(arrays) != _layout(expected):
-            blank = _named(self.search.call(programs.blank))
-            filled = {name: np.broadcast_to(blank[name], s.shape) for name, s in expected.items()}
-            arrays = from_format_1(arrays, filled)
+        expected = stored_state.members(shapes)
+        if version < archive.VERSION:
+            arrays = migrated(arrays, shapes, lambda: self.search.call(programs.blank))
         if _layout(arrays) != _layout(expected):
             raise refusal(self.path, "holds the state of another algorithm with the same name")
-        return jax.tree.unflatten(jax.tree.structure(shapes), [arrays[name] for name in expected])
+        return stored_state.state_of(arrays, shapes)
 
 
 def _layout(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -126,7 +126,7 @@ def run_in_chunks(
 
     try:
         with progress_bar(runs, progress) as bar, watched_by(compiling):
-            current = keep(runs.start() if source is None else runs.load(source))
+            current = keep((source and runs.load(source)) or runs.start())
             if max_seconds is not None and not runs.is_watched:
                 with clock.paused():
                     jax.block_until_ready(runs.advance(current, 0))
@@ -145,10 +145,10 @@ def run_in_chunks(
     finally:
         keeper.flush()
     assert state is not None
-    return _ended_by(runs.result(state), reason)
+    return ended_by(runs.result(state), reason)
 
 
-def _ended_by(result: Result, reason: Status) -> Result:
+def ended_by(result: Result, reason: Status) -> Result:
     status = np.asarray(result.status)
     unfinished = np.isin(status, (Status.RUNNING, Status.INTERRUPTED))
     if not unfinished.any():

@@ -114,6 +114,32 @@ class SpreadRuns(Runs):
         )
 
 
+class RunsInTurn(Runs):
+    """Many runs on a black box, which one thread answers one after the other."""
+
+    def __init__(
+        self, search: Search, key: Any, known: Array, count: int, single: Callable[..., Runs]
+    ) -> None:
+        super().__init__(search, key, known, count)
+        self._runs = [single(search, key, known, number) for number in range(count)]
+
+    def start(self) -> State:
+        return _stacked([run.collect(run.start()) for run in self._runs])
+
+    def advance(self, state: State, generations: Any) -> State:
+        state = jax.device_get(state)
+        return _stacked(
+            [
+                run.collect(run.advance(run.adopt(rows(state, number)), generations))
+                for number, run in enumerate(self._runs)
+            ]
+        )
+
+
+def _stacked(states: list[State]) -> State:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+
+
 def _goes_on(piece: State) -> bool:
     return bool((np.asarray(piece.record.status) == Status.RUNNING.value).any())
 

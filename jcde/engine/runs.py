@@ -19,7 +19,6 @@ from jcde.engine import programs
 from jcde.engine.checkpoint import Checkpoint, writable
 from jcde.engine.programs import State
 from jcde.engine.search import Search, jitted
-from jcde.evaluation.remote import RemoteModel
 from jcde.ledger import Record
 from jcde.points import rows
 from jcde.result import Result
@@ -60,7 +59,7 @@ class Runs:
     def __init__(self, search: Search, key: Any, known: Array, count: int | None) -> None:
         self.search, self.count = search, count
         self.words, self.known = key_words(key), known
-        self.traced = in_transformation((search.task, search.model, self.words, self.known))
+        self.traced = in_transformation((search.task, self.words, self.known))
         self.mesh = None
         # Inside a transformation, or once begun by the user, placing the work is the user's.
         spreads = (count or 1) > 1 and jax.device_count() > 1 and not (self.traced or search.host)
@@ -71,9 +70,7 @@ class Runs:
     @functools.cached_property
     def shapes(self) -> State:
         """Those of one run's state."""
-        task = self.search.task
-        if isinstance(task.model, RemoteModel) and not self.traced:
-            task = dataclasses.replace(task, model=task.model.through(np.int32(0)))
+        task = self.search.task if self.traced else self.search.own_task
         arguments = task, self.words, self.known, np.uint32(0)
         return jitted.eval_shape(programs.start, self.search.algorithm, *arguments)
 
@@ -90,7 +87,7 @@ class Runs:
     @property
     def is_watched(self) -> bool:
         """Whether `watched_by` sees the compiling of its programs."""
-        return self.mesh is None and self.search.runs_here(self.words, self.known)
+        return self.mesh is None and self.search.device(self.words, self.known) is not None
 
     def _check_memory(self) -> None:
         needed, available = _STATE_COPIES * self.state_bytes, memory_bytes()
@@ -140,12 +137,12 @@ class Runs:
     def checkpoint(self, path: str | os.PathLike) -> Checkpoint:
         return Checkpoint.of(writable(path), self.search, self.count, self.known)
 
-    def load(self, checkpoint: Checkpoint) -> State:
-        """The stored state; or a first one, if the file has only a black box's calls."""
+    def load(self, checkpoint: Checkpoint) -> State | None:
+        """The stored state, or None if the file has only a black box's calls."""
         axis = () if self.count is None else (self.count,)
         shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self.shapes)
         state = checkpoint.load(shapes, jax.jit(run_seed)(self.words, np.uint32(0)))
-        return self.start() if state is None else self.adopt(state)
+        return None if state is None else self.adopt(state)
 
 
 def memory_bytes() -> float:

@@ -9,11 +9,9 @@ import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.callbacks import Desk, serve
-from jcde.backend.executables import Executable, executable
-from jcde.backend.machine_code import from_bare, to_bare
-from jcde.backend.meshes import beside, on_each_device
-from jcde.backend.tracing import in_transformation, on_cpu, on_the_same_device
+from jcde.backend.executables import Effort, Executable, executable
+from jcde.backend.meshes import beside, lone_cpu, on_each_device
+from jcde.backend.tracing import in_transformation
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
@@ -36,7 +34,7 @@ class Search:
         model: The task's model, but with the tangents that the derivatives of the answer need.
         host: What evaluates a black box.
         data: The arrays in the user's `args`, by which a checkpoint knows its problem.
-        was_stopped: Whether Ctrl-C came while a program was being answered.
+        was_stopped: Whether Ctrl-C came while a black box was being called.
     """
 
     algorithm: Algorithm
@@ -50,83 +48,76 @@ class Search:
     def max_evals(self) -> int:
         return int(self.task.marks[-1])
 
-    def runs_here(self, *arguments: Any) -> bool:
-        """Whether a call with these arguments would run at once, on the first CPU alone."""
-        if not on_cpu() or in_transformation((self.task, self.model, arguments)):
-            return False
-        first = jax.local_devices()[0]
-        arrays = [
-            leaf for leaf in jax.tree.leaves((self.task, arguments)) if isinstance(leaf, jax.Array)
-        ]
-        placed = (
-            first.platform != "cpu"
-            or jax.default_device.value not in (None, first, "cpu")
-            or not jax.sharding.get_abstract_mesh().empty
-        )
-        return not placed and all(array.devices() == {first} for array in arrays)
+    @functools.cached_property
+    def own_task(self) -> Task:
+        """The task for jcde's own programs, which never call out."""
+        if not isinstance(self.task.model, RemoteModel):
+            return self.task
+        model = dataclasses.replace(self.task.model, callback=None)
+        return dataclasses.replace(self.task, model=model)
+
+    def device(self, *arguments: Any) -> Any:
+        """The one CPU on which a call with these arguments runs at once, if there is one.
+
+        A black box's search always has one outside a transformation: its time is the black box's.
+        """
+        if in_transformation((self.task, arguments)):
+            return None
+        device = lone_cpu((self.task, arguments))
+        return jax.local_devices(backend="cpu")[0] if device is None and self.host else device
 
     def call(self, program: Callable, *arguments: Any) -> Any:
-        """`program(algorithm, task, *arguments)`, with the host answering for a black box."""
+        """`program(algorithm, task, *arguments)`. It calls a black box only if it is traced."""
         if in_transformation((self.task, arguments)):
             return jitted(program, self.algorithm, self.task, *arguments)
-        run: Callable = functools.partial(jitted, program, self.algorithm)
-        here = self.runs_here(*arguments) and getattr(program, "mesh", None) is None
-        if self.host is None:
-            if here:
-                return self.compiled(program, arguments).wait()(self.task, *arguments)
-            with beside((self.task, arguments)):
-                return run(self.task, *arguments)
-        task, place = _with_ticket(self.task, np.int32(0)), to_bare if here else jax.device_put
-        run = self.compiled(program, arguments).wait() if here else on_the_same_device(run)
-        task, arguments = place((task, arguments))
-        output = self.serve(lambda task: run(task, *arguments), task, self.host, place)
-        return from_bare(output) if here else output
+        if self.device(*arguments) is not None and getattr(program, "mesh", None) is None:
+            return self.compiled(program, arguments).wait()(self.own_task, *arguments)
+        with beside((self.task, arguments)):
+            return jitted(program, self.algorithm, self.task, *arguments)
 
-    def compiled(self, program: Callable, arguments: tuple) -> Executable:
-        """The program as a function of the task and the arguments, if the search `runs_here`."""
-        task = self.task if self.host is None else _with_ticket(self.task, np.int32(0))
-        parts = _name(program), _name(self.algorithm), task.model.identity
+    def compiled(
+        self,
+        program: Callable,
+        arguments: tuple,
+        task: Task | None = None,
+        effort: Effort | None = None,
+    ) -> Executable:
+        """The program as a function of the task and the arguments, if the search has a `device`."""
+        task = task or self.own_task
+        parts = _name(program), _name(self.algorithm), f"{task.optima}", task.model.identity
         is_text = all(isinstance(part, str) for part in parts)
+        is_alone = task.model.is_remote
         return executable(
             functools.partial(program, self.algorithm),
             (task, *arguments),
-            purpose="the search" if self.host else "the search with the model in it",
+            self.device(),
+            purpose="the search" if is_alone else "the search with the model in it",
             identity=" ".join(map(str, parts))
             if is_text
             else (parts, jax.tree.structure(arguments)),
-            bare=self.host is not None,
+            effort=effort or ("quick" if is_alone else "full"),
         )
-
-    def serve(
-        self, program: Callable[[Task], Any], task: Task, desk: Desk, place: Callable = to_bare
-    ) -> Any:
-        """`program(task)`, while the desk answers its model. After Ctrl-C it still returns."""
-        output, error = serve(
-            lambda ticket: program(_with_ticket(task, place(ticket))),
-            desk,
-            in_this_thread=self.host is not None,
-        )
-        if error is not None and not isinstance(error, KeyboardInterrupt):
-            raise error
-        self.was_stopped |= error is not None
-        return output
 
     def present(self, result: Result) -> Result:
         """What `programs.finish` gave, as the user gets it."""
-        result = in_user_terms(result, self.model)
+        result = in_user_terms(result, self.model, getattr(self.algorithm, "is_local", False))
         error = None if self.host is None else self.host.journal.first_error
         return result if error is None else dataclasses.replace(result, first_error=error)
 
+    def answer(self, table: np.ndarray, *question: Any) -> None:
+        """The black box fills the table. After Ctrl-C it stays empty, which ends the run."""
+        assert self.host is not None
+        try:
+            if not self.was_stopped:
+                self.host(table, *question)
+        except KeyboardInterrupt:
+            self.was_stopped = True
+
     def raise_if_interrupted(self) -> None:
-        """Pass on a Ctrl-C that came while a program was being answered."""
+        """Pass on a Ctrl-C that came while the black box was being called."""
         if self.was_stopped:
             self.was_stopped = False
             raise KeyboardInterrupt
-
-
-def _with_ticket(task: Task, ticket: Any) -> Task:
-    assert isinstance(task.model, RemoteModel)
-    return dataclasses.replace(task, model=task.model.through(ticket))
 
 
 def _name(thing: Any) -> Any:
@@ -145,4 +136,4 @@ def _name(thing: Any) -> Any:
 
 
 def _is_program(value: Any) -> bool:
-    return getattr(value, "__module__", None) == "jcde.engine.programs"
+    return getattr(value, "__module__", None) in ("jcde.engine.programs", "jcde.engine.kernel")

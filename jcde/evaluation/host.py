@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,9 +14,9 @@ from jcde.backend.tracing import is_traced
 from jcde.evaluation.calls import PointCall, Values
 from jcde.evaluation.journal import Journal
 from jcde.evaluation.model import Signature, generic_points, search_box
-from jcde.evaluation.remote import Flag, Request, answer_width
+from jcde.evaluation.remote import Flag, Kind, answer_width
 from jcde.evaluation.threads import Overdue
-from jcde.evaluation.workers import read_workers
+from jcde.evaluation.workers import Spread
 from jcde.modelling.coding import split_args
 from jcde.modelling.problem import Problem
 
@@ -27,7 +28,7 @@ _USUAL_HOLES = frozenset[str](), frozenset("g"), frozenset("h")
 
 
 class Host:
-    """Evaluates one problem. It is a desk: see `remote.Request`.
+    """Evaluates one problem. `remote.Kind` says how it is asked.
 
     It first calls the model until a call succeeds, which shows how many constraints there are.
     No such call is wasted: the search evaluates those points first, and gets these values.
@@ -35,18 +36,21 @@ class Host:
     Attributes:
         probe: Those points, except the user's own.
         probed: The values at the first of them.
+        last_probed: The last of all the points, which is likely to have worked, and its values.
         answers: Whether any of those calls succeeded.
         seconds_left: When it is 0, the run ends.
         after_call: Is told whenever the journal has a new call.
     """
 
-    def __init__(self, problem: Problem, workers: Any, budget: int, x0: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, spread: Spread, budget: int, x0: np.ndarray, from_x0: bool
+    ) -> None:
         if is_traced(problem):
             raise TypeError(
                 "a black box needs known bounds and `args`, not traced ones, because it is called "
                 "once before the search is compiled: loop over them in Python"
             )
-        self._spread = read_workers(workers)
+        self._spread = spread
         args = jax.tree.map(_as_numpy, problem.args) if _has_jax_arrays(problem) else problem.args
         settings = np.asarray(problem.equality_tol), problem.catch, problem.timeout
         self._call = PointCall(problem.functions, problem.layout, args, *settings)
@@ -60,17 +64,25 @@ class Host:
                 lower == upper, 1, np.where(problem.layout.integer, upper - lower, np.inf)
             )
             self._combinations = ways.prod(dtype=float)
-        self._learn_outputs(_probes(problem, lower, upper, x0, budget), x0)
+        # A local solve must not be handed a better point in another basin.
+        first = x0[:1] if from_x0 else ()
+        self._learn_outputs(itertools.chain(first, _probes(problem, lower, upper, x0, budget)), x0)
 
     def _learn_outputs(self, candidates: Iterator[np.ndarray], x0: np.ndarray) -> None:
         calls: dict[bytes, tuple[np.ndarray, Values]] = {}
         sound: list[Values] = []
+        without_f: dict[bytes, Values] = {}  # constraints that vary are no mere mark of a failure
         for x in candidates:
             if self.journal.key(x) in calls:
                 continue
             calls[self.journal.key(x)] = x, (values := self.call_once(x))
             sound += [values] * (values.error is None)
             if sound and (sound[-1].holes in _USUAL_HOLES or len(sound) == _DOUBTFUL_PROBES):
+                break
+            if values.constraints is not None and np.isfinite(values.constraints).all():
+                without_f[values.constraints.tobytes()] = values
+            if not sound and len(without_f) == _DOUBTFUL_PROBES:
+                sound = [values]
                 break
         points, made = zip(*calls.values(), strict=True)
         shaped = sound or [values for values in made if values.signature is not None]
@@ -82,6 +94,7 @@ class Host:
             [points[0], *(x for x in points[1:] if self.journal.key(x) not in own)]
         )
         self.probed, self.answers = made[0], bool(sound)
+        self.last_probed = points[-1], made[-1]
         for key, (x, values) in calls.items():
             self.journal.prepaid[key], error = self._row(values)
             self._note(error, x)
@@ -91,22 +104,35 @@ class Host:
             ((_, values),) = self._spread(self._call, [x], lambda: math.inf)
         return values
 
-    def __call__(
-        self, table: np.ndarray, request: int, x: np.ndarray, wanted: np.ndarray, most: Any
-    ) -> None:
-        """Fill the table's wanted rows. After an interruption, it has those whose calls ended."""
-        journal, alone = self.journal, request == Request.OBJECTIVES
-        keys = {place: self.journal.key(x[place], alone) for place in wanted.nonzero()[0].tolist()}
-        paid, due, firsts = {}, [], dict[bytes, int]()
+    def _sorted(
+        self, kind: int, x: np.ndarray, wanted: np.ndarray
+    ) -> tuple[dict, dict, dict, list]:
+        """The wanted rows' keys, each key's first row, the prepaid rows, and those to be called."""
+        journal, alone = self.journal, int(kind) == Kind.OBJECTIVES
+        keys = {place: journal.key(x[place], alone) for place in wanted.nonzero()[0].tolist()}
+        firsts, paid, due = dict[bytes, int](), {}, []
         for place, key in keys.items():
-            if journal.remembers and (
-                key in journal.seen or firsts.setdefault(key, place) != place
-            ):
+            is_first = firsts.setdefault(key, place) == place
+            if journal.remembers and (key in journal.seen or not is_first):
                 continue
-            if key in journal.prepaid:
-                paid[place] = journal.prepaid.pop(key)
+            if is_first and key in journal.prepaid:
+                paid[place] = journal.prepaid[key]
             else:
                 due.append(place)
+        return keys, firsts, paid, due
+
+    def due(self, kind: int, x: np.ndarray, wanted: np.ndarray) -> list[np.ndarray]:
+        """The points at which this question would call the model."""
+        return list(x[self._sorted(kind, x, wanted)[-1]])
+
+    def __call__(
+        self, table: np.ndarray, kind: int, x: np.ndarray, wanted: np.ndarray, most: Any
+    ) -> None:
+        """Fill the table's wanted rows. After an interruption, it has those whose calls ended."""
+        journal, alone = self.journal, int(kind) == Kind.OBJECTIVES
+        keys, firsts, paid, due = self._sorted(kind, x, wanted)
+        for place in paid:
+            del journal.prepaid[keys[place]]
         errors = {}
         try:
             if due and self.seconds_left() > 0:

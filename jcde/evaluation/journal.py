@@ -80,3 +80,7 @@ class Journal:
         self.seen, self.prepaid = (dict(calls(part)) for part in _PARTS)
         self.charged = nfev
         self.settle()
+
+    def rewind(self) -> None:
+        """Go back to the last `settle`, with the later calls prepaid."""
+        self.restore(self.arrays(), self.charged - len(self.recent))

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Hashable
 from typing import Any, ClassVar, Self
 
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.backend.tracing import array_module, static_field
+from jcde.backend.tracing import array_module, on_cpu, static_field
+from jcde.evaluation.request import Hessian, Request
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import Outputs, finite_slack, objective_names
 from jcde.modelling.problem import Problem
-from jcde.points import Points
+from jcde.points import Points, for_each, row, with_row
 
 # A range this many times wider than its smallest numbers (or than 1) stands for "no bound".
 _HUGE_WIDTH = 1e12
@@ -47,13 +49,13 @@ class Model(abc.ABC):
     """The box, the tolerances, and a way to evaluate. Algorithms evaluate through the Ledger.
 
     Attributes:
-        lower: The flat box of the search. It is half a unit wider at each end of a whole variable,
-            so that every whole value has an equal share. An end may be infinite, but only for an
+        lower: The flat box of the search. It is half a unit wider at an integer variable's ends,
+            so that every integer value has an equal share. An end may be infinite, but only for an
             algorithm with `needs_box = False`.
         upper: Likewise.
         equality_tol: One tolerance for each equality.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
-        fractional: Only in a relaxation: the whole variables that are not rounded.
+        fractional: Only in a relaxation: the integer variables that are not rounded.
         is_narrow: Whether it is known that no range is wide, which spares Auto the code for those.
     """
 
@@ -67,6 +69,7 @@ class Model(abc.ABC):
     is_narrow: bool = dataclasses.field(default=False, kw_only=True, metadata={"static": True})
 
     black_box: ClassVar[bool]
+    is_remote: ClassVar[bool] = False
 
     @classmethod
     def _of(cls, problem: Problem, signature: Signature, **fields: Any) -> Self:
@@ -90,22 +93,22 @@ class Model(abc.ABC):
         return self.dim
 
     @property
-    def has_whole(self) -> bool:
-        return bool(self.layout.whole)
+    def has_integers(self) -> bool:
+        return bool(self.layout.integer_places)
 
     @property
     def integer(self) -> Any:
-        """The mask of the whole variables."""
+        """The mask of the integer variables."""
         return self.layout.integer
 
     @property
     def unordered(self) -> Any:
-        """The mask of the whole variables in which a step of 1 is no shorter than any other."""
+        """The mask of the integer variables in which a step of 1 is no shorter than any other."""
         return self.layout.unordered
 
     @property
     def relaxable(self) -> Any:
-        """The mask of the whole variables that may get fractions, as the model cannot tell."""
+        """The mask of the integer variables that may get fractions, as the model cannot tell."""
         return np.zeros(self.dim, bool)
 
     @property
@@ -135,7 +138,7 @@ class Model(abc.ABC):
 
     @property
     def continuous(self) -> Array:
-        """The variables that have derivatives: neither whole nor fixed."""
+        """The variables that have derivatives: neither integer nor fixed."""
         return (self.lower < self.upper) & ~self._rounds
 
     @property
@@ -155,7 +158,7 @@ class Model(abc.ABC):
             self.layout,
             (self.signature.objectives, self.n_inequalities, self.n_equalities),
         )
-        return repr((self.dim, counts, layout.whole, layout.choices, layout.categories))
+        return repr((self.dim, counts, layout.integer_places, layout.choices, layout.categories))
 
     @property
     def identity(self) -> Hashable:
@@ -170,28 +173,44 @@ class Model(abc.ABC):
     def differentiable(self) -> bool:
         """Whether JAX can give exact derivatives."""
 
+    @property
+    def is_smooth(self) -> bool:
+        """Whether exact second derivatives are at hand, and show all of the curvature."""
+        return False
+
+    @property
+    def equalities_dominate(self) -> bool:
+        return 2 * self.n_equalities >= self.dim
+
+    def derivative_rows(self, hessian: Hessian) -> int:
+        return self.signature.count + self.dim * (hessian != "bfgs")
+
     def jacobian(self, x: Array, objective: bool) -> Array:
         """The exact rows of the objectives (if asked for), g and h at one point, uncharged."""
         raise NotImplementedError("only a model that is `differentiable` has exact derivatives")
 
-    @abc.abstractmethod
-    def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
-        """The wanted rows of x, and which of them were reached before any interruption.
+    def derivatives_at(self, x: Array, weights: Array, hessian: Hessian) -> Array:
+        """The rows of the `jacobian`, and below them those of the Hessian if there is one."""
+        raise NotImplementedError("only a model that is `differentiable` has exact derivatives")
 
-        The objective is needed only where the violation is at most `level`.
-        """
-
-    def call(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array, Any, Any]:
-        """`evaluate` for a black box: also which rows were free, and whether no point is left."""
-        return *self.evaluate(x, wanted, level), np.False_, np.False_
-
-    @abc.abstractmethod
-    def complete(self, points: Points, wanted: Array) -> Points:
-        """The points, with the objective called in the wanted rows."""
+    def derivatives(self, request: Request, hessian: Hessian) -> Array:
+        """`derivatives_at` each of the request's points that needs them, uncharged."""
+        one, points = (
+            functools.partial(self.derivatives_at, hessian=hessian),
+            (request.at, request.weights),
+        )
+        if len(request.at) == 1:
+            return one(*row(points, 0))[None]
+        if not on_cpu():
+            return jax.vmap(one)(*points)
+        none = jnp.zeros((len(request.at), self.derivative_rows(hessian), self.dim), self.dtype)
+        return for_each(
+            request.differentiate, lambda i, all: with_row(all, i, one(*row(points, i))), none
+        )
 
     def rounded(self, x: Array) -> Array:
         """The point that the user's functions get for the search's x."""
-        return round_whole(x, self.lower, self.upper, self._rounds) if self.has_whole else x
+        return round_integers(x, self.lower, self.upper, self._rounds) if self.has_integers else x
 
     def excess(self, g: Array, h: Array) -> Array:
         """By how much each constraint is violated: the inequalities, then the equalities."""
@@ -233,7 +252,7 @@ def search_box(problem: Problem) -> tuple[Array, Array]:
     lower, upper = (layout.flatten(b).astype(problem.dtype) for b in (problem.lower, problem.upper))
     if lower.shape != (layout.dim,) or upper.shape != (layout.dim,):
         raise ValueError("the bounds of this problem have a batch axis: solve it under jax.vmap")
-    if layout.whole:
+    if layout.integer_places:
         # Floats beyond this hold no halves, and rounding one could step outside the bounds.
         halves = 2.0 ** np.finfo(problem.dtype).nmant
         lower = xp.where(layout.integer & (abs(lower) < halves), xp.ceil(lower) - 0.5, lower)
@@ -241,10 +260,10 @@ def search_box(problem: Problem) -> tuple[Array, Array]:
     return lower, upper
 
 
-def round_whole(x: Array, lower: Array, upper: Array, integer: Any) -> Array:
+def round_integers(x: Array, lower: Array, upper: Array, integer: Any) -> Array:
     lower, upper, integer = (jnp.broadcast_to(part, x.shape) for part in (lower, upper, integer))
-    whole = jnp.clip(jnp.round(x), lower + 0.5, upper - 0.5)
-    return jnp.where(integer, jax.lax.stop_gradient(whole), x)
+    rounded = jnp.clip(jnp.round(x), lower + 0.5, upper - 0.5)
+    return jnp.where(integer, jax.lax.stop_gradient(rounded), x)
 
 
 def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.ndarray:
@@ -261,5 +280,5 @@ def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.nda
         high = np.where(huge, np.minimum(upper, np.minimum(nearest + scale, largest)), upper)
     steps = np.arange(1, count * layout.dim + 1).reshape(count, -1)
     points = np.clip(low + (steps * (5**0.5 - 1) / 2 % 1) * (high - low), low, high)
-    whole = np.clip(np.round(points), lower + 0.5, upper - 0.5)
-    return np.where(layout.integer, whole, points).astype(lower.dtype)
+    rounded = np.clip(np.round(points), lower + 0.5, upper - 0.5)
+    return np.where(layout.integer, rounded, points).astype(lower.dtype)

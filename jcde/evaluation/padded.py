@@ -4,15 +4,16 @@ The padding is variables that are fixed at 0, and constraints whose value is alw
 """
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Generator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jcde.backend.callbacks import Desk
 from jcde.evaluation.model import Model, Signature
-from jcde.evaluation.remote import Flag, RemoteModel, Request
+from jcde.evaluation.remote import Flag, RemoteModel
+from jcde.evaluation.request import Hessian
 from jcde.modelling.layout import Layout
 
 
@@ -28,8 +29,8 @@ class Sizes(NamedTuple):
 CLASSES = Sizes(8, 9, 4), Sizes(16, 17, 8), Sizes(32, 41, 16)
 
 
-class _Whole(NamedTuple):
-    """The properties of `Model` that are about whole variables."""
+class _Integers(NamedTuple):
+    """The properties of `Model` that are about integer variables."""
 
     integer: Any
     unordered: Any
@@ -43,33 +44,36 @@ class PaddedModel(RemoteModel):
     """All that differs between the problems of a class is in its arrays."""
 
     own_size: Array
-    whole: _Whole | None
+    integers: _Integers | None
+    equalities_dominate: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    _skips_empty: ClassVar[bool] = False  # Auto makes few empty requests, and the test must compile
+    @property
+    def identity(self) -> str:
+        return f"{super().identity} {self.equalities_dominate}"
 
     @property
     def size(self) -> Array:
         return self.own_size
 
     @property
-    def has_whole(self) -> bool:
-        return self.whole is not None
+    def has_integers(self) -> bool:
+        return self.integers is not None
 
     @property
     def integer(self) -> Any:
-        return np.zeros(self.dim, bool) if self.whole is None else self.whole.integer
+        return np.zeros(self.dim, bool) if self.integers is None else self.integers.integer
 
     @property
     def unordered(self) -> Any:
-        return super().unordered if self.whole is None else self.whole.unordered
+        return super().unordered if self.integers is None else self.integers.unordered
 
     @property
     def relaxable(self) -> Any:
-        return super().relaxable if self.whole is None else self.whole.relaxable
+        return super().relaxable if self.integers is None else self.integers.relaxable
 
     @property
     def may_jump(self) -> Any:
-        return self.whole is None or self.whole.may_jump
+        return self.integers is None or self.integers.may_jump
 
 
 class Padding:
@@ -82,43 +86,62 @@ class Padding:
             : own.inequalities, self.sizes.inequalities + np.arange(own.equalities)
         ]
         self._values = np.r_[0, 1 + self._constraints]
+        self._derivatives = np.r_[self._values, 1 + sum(self.sizes[1:]) + np.arange(own.variables)]
+        self._point = np.r_[: own.variables, self.sizes.variables + self._values]
+        self._columns = np.r_[self._values, -len(Flag) : 0]
 
-    def model(self, model: Model, exact: bool) -> PaddedModel:
+    def model(self, model: Model, exact: bool, hessian: Hessian, restores: bool) -> PaddedModel:
         variables, inequalities, equalities = self.sizes
         return PaddedModel(
             lower=self.pad(model.lower, (variables,)),
             upper=self.pad(model.upper, (variables,)),
             equality_tol=self.pad(model.equality_tol, (equalities,)),
             layout=Layout(jax.tree.structure(0), ((variables,),)),
-            signature=Signature(1, ("",) * inequalities, ("",) * equalities),
-            ticket=np.int32(0),
-            direct=None,
+            signature=Signature(
+                1,
+                ("",) * inequalities,
+                ("",) * equalities,
+                residuals=int(hessian == "gauss_newton"),
+            ),
+            callback=None,
             black_box=model.black_box,
             exact=exact,
+            equalities_dominate=restores,
+            is_smooth=hessian == "exact",
             own_size=np.int32(model.dim),  # type: ignore[arg-type]
-            whole=self._whole(model) if model.has_whole else None,
+            integers=self._integers(model) if model.has_integers else None,
         )
 
-    def _whole(self, model: Model) -> _Whole:
+    def _integers(self, model: Model) -> _Integers:
         masks = np.array([model.integer, model.unordered, model.relaxable])
         integer, unordered, relaxable = (self.pad(mask, self.sizes[:1]) for mask in masks)
-        return _Whole(integer, unordered, relaxable, np.bool(model.may_jump))
+        return _Integers(integer, unordered, relaxable, np.bool(model.may_jump))
 
-    def desk(self, desk: Desk) -> Desk:
-        """A desk for the padded problem, from one for the problem itself."""
-        if self.sizes == self.own:
-            return desk
-        dim, columns = self.own.variables, np.r_[self._values, -len(Flag) : 0]
-
-        def padded(answer: np.ndarray, request: int, x: np.ndarray, *rest: Any) -> None:
-            rows = dim if request == Request.SLOPES else len(x)
-            own = np.zeros((rows, len(columns)), answer.dtype)
-            try:
-                desk(own, request, x[:, :dim], *rest)
-            finally:  # an interruption keeps the rows that were reached
-                answer[:rows, columns] = own
-
+    def table(self, own: np.ndarray, count: int) -> np.ndarray:
+        """An answer of `count` rows for the padded problem, from one for the problem itself."""
+        padded = np.zeros((count, 1 + sum(self.sizes[1:]) + len(Flag)), own.dtype)
+        padded[: len(own), self._columns] = own
         return padded
+
+    def put_derivatives(self, padded: np.ndarray, own: np.ndarray) -> None:
+        padded[self._derivatives[: len(own)], : self.own.variables] = own
+
+    def point(self, padded: np.ndarray) -> np.ndarray:
+        """The problem's own x, and any weights, from a padded request for derivatives."""
+        return padded[
+            self._point if len(padded) > self.sizes.variables else slice(self.own.variables)
+        ]
+
+    def unpadded(self, questions: Generator[tuple, None, Any]) -> Generator[tuple, None, Any]:
+        """The padded problem's questions, as questions about the problem itself."""
+        while True:
+            try:
+                table, kind, x, *rest = next(questions)
+            except StopIteration as end:
+                return end.value
+            own = np.zeros((len(table), len(self._columns)), table.dtype)
+            yield own, kind, x[:, : self.own.variables], *rest
+            table[:, self._columns] = own
 
     def pad(self, array: Any, shape: tuple[int, ...]) -> Any:
         padded = np.zeros(shape, array.dtype)

@@ -1,33 +1,32 @@
-"""A model that is not part of the compiled search, which calls out for its values."""
+"""A model that is not part of the compiled search. Its values come from the host."""
 
 import dataclasses
 import enum
-import functools
-from collections.abc import Hashable
-from typing import Any, ClassVar
+from collections.abc import Callable, Hashable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.callbacks import Desk, call_out
+from jcde.backend.callbacks import call_out
 from jcde.backend.tracing import static_field
 from jcde.evaluation.model import Model, Signature
+from jcde.evaluation.request import Hessian, Request
+from jcde.evaluation.tape import Tape
 from jcde.modelling.problem import Problem
 from jcde.points import Points, choose
 
 
-class Request(enum.IntEnum):
-    """What a desk is asked, as `desk(answer, request, x, wanted, level)`; x has a point a row.
+class Kind(enum.IntEnum):
+    """What the host is asked, as `host(table, kind, x, wanted, level)`; x has a point a row.
 
-    A row of the answer has the objectives, g and h, and then the `Flag`s. For SLOPES there is one
-    point, and the answer has a row for each variable.
+    A row of the table has the objectives, g and h, and then the `Flag`s.
     """
 
     VALUES = 0  # with the objectives only where the violation is at most `level`
     OBJECTIVES = 1
-    SLOPES = 2
 
 
 class Flag(enum.IntEnum):
@@ -39,6 +38,15 @@ class Flag(enum.IntEnum):
     HAS_FUN = -1
 
 
+class Reply(NamedTuple):
+    """Evaluated points, with their `Flag`s."""
+
+    points: Points
+    reached: Array
+    repeated: Array
+    exhausted: Array
+
+
 def answer_width(signature: Signature) -> int:
     return signature.count + len(Flag)
 
@@ -46,66 +54,75 @@ def answer_width(signature: Signature) -> int:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class RemoteModel(Model):
-    """Requests go to the desk behind `ticket`, or straight to `direct` if there is one.
+    """It gets its values in one of three ways.
+
+    An algorithm that asks has the `answer` to its request. Any other reads from a `Tape`. Only
+    inside the user's own `jit` or `vmap` does it call out, to the `callback`.
 
     Attributes:
-        exact: Whether the desk has derivatives.
+        answer: A table of values, and a stack of exact derivatives.
+        exact: Whether the host has derivatives.
     """
 
-    ticket: Any
-    direct: Desk | None = static_field()
+    answer: tuple[Array, Array] | None = None
+    callback: Callable | None = static_field()
     black_box: bool = static_field()  # type: ignore[misc]
     exact: bool = static_field()
+    is_smooth: bool = dataclasses.field(default=False, metadata={"static": True})
 
-    # The papers' algorithms ask for many objectives that are known already.
-    _skips_empty: ClassVar[bool] = True
+    is_remote: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, problem: Problem, signature: Signature, desk: Desk) -> "RemoteModel":
+    def of(cls, problem: Problem, signature: Signature, host: Callable) -> "RemoteModel":
         """A black box."""
-        fields = {"ticket": np.int32(0), "direct": desk, "black_box": True, "exact": False}
-        return cls._of(problem, signature, **fields)
-
-    def through(self, ticket: Any) -> "RemoteModel":
-        return dataclasses.replace(self, ticket=ticket, direct=None)
+        return cls._of(problem, signature, callback=host, black_box=True, exact=False)
 
     @property
     def identity(self) -> Hashable:
-        return f"{self.outline} {type(self).__name__} {self.black_box} {self.exact}"
+        traits = self.black_box, self.exact, self.is_smooth, self.is_least_squares
+        return f"{self.outline} {type(self).__name__} {traits}"
 
     @property
     def differentiable(self) -> bool:
         return self.exact
 
-    def jacobian(self, x: Array, objective: bool) -> Array:
-        answer = self._ask(Request.SLOPES, x[None], np.ones(1, bool), 0, self.dim)
-        return answer[:, (not objective) * self.signature.objectives : -len(Flag)].T
+    def derivatives(self, request: Request, hessian: Hessian) -> Array:
+        assert self.answer is not None
+        return self.answer[1][: len(request.at)]
 
-    def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
-        return self.call(x, wanted, level)[:2]
+    def call(self, tape: Any, x: Array, wanted: Array, level: Any) -> tuple[Any, Reply]:
+        """The wanted rows of x. The objective is needed only up to a violation of `level`."""
+        tape, table = self._ask(tape, Kind.VALUES, x, wanted, level)
+        exhausted, *flags = (table[:, -len(Flag) :] > 0).T
+        repeated, reached, has_fun = (flag & wanted for flag in flags)
+        points = self.points(x, *self._values(table), has_fun)
+        return tape, Reply(points, reached, repeated, exhausted[0])
 
-    def call(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array, Any, Any]:
-        answer = self._ask(Request.VALUES, x, wanted, level, len(x))
-        flags = answer[:, -len(Flag) :] > 0
-        points = self.points(x, *self._values(answer), flags[:, Flag.HAS_FUN.value])
-        reached, repeated = flags[:, Flag.REACHED.value], flags[:, Flag.REPEATED.value]
-        return points, reached, repeated, flags[0, Flag.EXHAUSTED.value]
+    def complete(self, tape: Any, points: Points, wanted: Array) -> tuple[Any, Points]:
+        """The points, with the objective called in the wanted rows."""
+        tape, table = self._ask(tape, Kind.OBJECTIVES, points.x, wanted, 0)
+        funs, has_fun = self._values(table)[0], table[:, Flag.HAS_FUN] > 0
+        completed = self.points(points.x, funs, points.g, points.h, has_fun)
+        return tape, choose(has_fun, completed, points)
 
-    def complete(self, points: Points, wanted: Array) -> Points:
-        answer = self._ask(Request.OBJECTIVES, points.x, wanted, 0, len(wanted))
-        funs, has_fun = self._values(answer)[0], answer[:, Flag.HAS_FUN] > 0
-        return choose(has_fun, self.points(points.x, funs, points.g, points.h, has_fun), points)
-
-    def _values(self, answer: Array) -> tuple[Array, Array, Array]:
+    def _values(self, table: Array) -> tuple[Array, Array, Array]:
         counts = self.signature.objectives, self.n_inequalities, self.n_equalities
-        funs, g, h, _ = jnp.split(answer, np.cumsum(counts), axis=1)
+        funs, g, h, _ = jnp.split(table, np.cumsum(counts), axis=1)
         return funs, g, h
 
-    def _ask(self, request: Request, x: Array, wanted: Any, level: Any, rows: int) -> Array:
-        answer = jax.ShapeDtypeStruct((rows, answer_width(self.signature)), self.dtype)
-        wanted = jnp.broadcast_to(wanted, len(x))
-        parts = np.int32(request), self.rounded(x), wanted, jnp.asarray(level, self.dtype)
-        ask = functools.partial(call_out, self.direct or self.ticket, answer, *parts)
-        if not self._skips_empty:
-            return ask()
-        return lax.cond(wanted.any(), ask, lambda: jnp.zeros(answer.shape, self.dtype))
+    def _ask(
+        self, tape: Tape | None, kind: Kind, x: Array, wanted: Any, level: Any
+    ) -> tuple[Tape | None, Array]:
+        if self.answer is not None:
+            return tape, self.answer[0][: len(x)]
+        question = self.rounded(x), jnp.broadcast_to(wanted, len(x)), jnp.asarray(level, self.dtype)
+        if tape is not None:
+            return tape.read(kind, *question)
+        table = jax.ShapeDtypeStruct((len(x), answer_width(self.signature)), self.dtype)
+        if (callback := self.callback) is None:  # only the shapes are wanted, or a run that has stopped
+            return None, jnp.zeros(table.shape, table.dtype)
+        return None, lax.cond(
+            question[1].any(),
+            lambda: call_out(callback, table, np.int32(kind), *question),
+            lambda: jnp.zeros(table.shape, table.dtype),
+        )

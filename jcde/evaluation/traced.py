@@ -17,10 +17,12 @@ from jcde.backend.precision import as_traced
 from jcde.backend.tracing import Static, in_transformation, is_array, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
+from jcde.evaluation.request import Hessian
 from jcde.modelling.outputs import flat_outputs, flat_residuals
 from jcde.modelling.problem import Problem
 from jcde.points import Points
 
+_KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"})
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -179,11 +181,37 @@ class TracedModel(Model):
             push_forward = each(lambda column: jax.jvp(values, (x,), (column,))[1])
             return push_forward(jnp.eye(self.dim, dtype=self.dtype)).T
 
-    def evaluate(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Array]:
+    @property
+    def is_smooth(self) -> bool:
+        program = self.program
+        has_kinks = program.may_jump or not _KINKS.isdisjoint(program.operations)
+        return program.is_formula and not has_kinks and program.forward and program.reverse
+
+    def derivatives_at(self, x: Array, weights: Array, hessian: Hessian) -> Array:
+        if hessian == "bfgs":
+            return self.jacobian(x, objective=True)
+        identity = jnp.eye(self.dim, dtype=self.dtype)
+        with as_traced():
+            if hessian == "exact":
+                gradient = jax.grad(lambda x: weights @ jnp.concatenate(self.values(x)))
+                matrix = each(jax.linearize(gradient, x)[1])(identity)
+                return jnp.concatenate([self.jacobian(x, objective=True), matrix])
+            if self.program.forward:
+                (residuals, *_), push_forward = jax.linearize(self.fit_values, x)
+                columns, g, h = each(push_forward)(identity)
+                jacobian = jnp.concatenate([2 * (columns @ residuals)[None], g.T, h.T])
+            else:  # reverse mode would take a pass a residual, and a Hessian need not be exact
+                step = jnp.finfo(self.dtype).eps ** (1 / 3) * jnp.where(x == 0, 1, jnp.abs(x))
+                step = jnp.where(self.upper - x >= x - self.lower, step, -step)
+                moved = jnp.clip(x + step, self.lower, self.upper)
+                probed = each(self.residuals)(jnp.vstack([x, jnp.where(identity > 0, moved, x)]))
+                columns = (probed[1:] - probed[0]) / jnp.where(moved == x, 1, moved - x)[:, None]
+                jacobian = self.jacobian(x, objective=True)
+        return jnp.concatenate([jacobian, 2 * each(lambda column: columns @ column)(columns)])
+
+    def evaluate(self, x: Array, wanted: Array, level: Any) -> Points:
+        """The wanted rows of x. The objective counts as called up to a violation of `level`."""
         x = settle(x)
         funs, g, h = settle(each(self.values)(x))
         points = settle(self.points(x, funs, g, h, wanted))
-        return points._replace(has_fun=wanted & (points.violation <= level)), wanted
-
-    def complete(self, points: Points, wanted: Array) -> Points:
-        return points._replace(has_fun=points.has_fun | wanted)
+        return points._replace(has_fun=wanted & (points.violation <= level))

@@ -7,25 +7,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jcde.algorithms.asking import Asking
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.tracing import PyTree, array_module, in_transformation, is_array, is_traced
+from jcde.backend.tracing import (
+    PyTree,
+    array_module,
+    in_transformation,
+    is_array,
+    is_traced,
+    without_tangents,
+)
 from jcde.engine.search import Search
 from jcde.evaluation.host import Host
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
 from jcde.evaluation.traced import TracedModel
+from jcde.evaluation.workers import Spread, read_workers
 from jcde.ledger import Task, history_marks
-from jcde.local.scale import has_no_wide_range
+from jcde.local.scaling import has_no_wide_range
 from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
+from jcde.modelling.functions import Separate
 from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem
 
 MAX_EVALS = 2_000_000_000  # the counters have 32 bits
+_MOST_OPTIMA = 1000  # the end of every local solve is compared with all of them
 
 
 def read_search(
@@ -37,6 +48,8 @@ def read_search(
     workers: Any = None,
     x0: PyTree = None,
     several_objectives: bool = False,
+    optima: int | None = None,
+    spread: Spread | None = None,
 ) -> Search:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a jcde.Problem, got {problem!r}")
@@ -51,13 +64,18 @@ def read_search(
             "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
             "in batches, so leave it out"
         )
+    count = 0 if optima is None else _read_optima(optima, algorithm)
+    has_objective = _has_objective(problem)
     needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
     if needs_box and not is_traced(bounds):
         _check_box(problem, type(algorithm).__name__)
     # A black box that fails at its first point tries these next.
     hints = _read_x0(problem, x0 if problem.black_box and not is_traced(x0) else None)
     coding, problem = problem.coding(), problem.searched()
-    host = Host(problem, workers, budget, np.asarray(hints)) if problem.black_box else None
+    host, asks = None, isinstance(algorithm, Asking)
+    if problem.black_box:
+        is_local = getattr(algorithm, "is_local", False)
+        host = Host(problem, spread or read_workers(workers), budget, np.asarray(hints), is_local)
     if host is not None and not host.answers:
         budget = min(budget, len(host.probe) + len(hints))
     model: Model = (
@@ -69,13 +87,18 @@ def read_search(
             "use jcde.pareto_front(problem) if they are several objectives"
         )
     searched = _invalid_unless_boxed(model) if needs_box and is_traced(bounds) else model
+    searched = without_tangents(searched)  # the search is never differentiated
     # Elsewhere new bounds must compile nothing; here they mean a new program in any case.
-    if host is None and not is_traced(bounds) and in_transformation(model):
+    if host is None and not is_traced(bounds) and in_transformation(searched):
         searched = dataclasses.replace(searched, is_narrow=has_no_wide_range(model))
-    task = Task(searched, history_marks(budget), target, np.bool_(max_evals is None))  # type: ignore[arg-type]
+    seeks_feasibility = asks and not has_objective and not count
+    if seeks_feasibility:
+        target = problem.dtype.type(np.inf)
+    marks, open_ended = history_marks(budget), np.bool_(max_evals is None)
+    task = Task(searched, marks, target, open_ended, np.bool_(seeks_feasibility), count)  # type: ignore[arg-type]
     data = list(filter(is_array, jax.tree.leaves(problem.args)))
     model = dataclasses.replace(model, coding=coding)
-    return Search(algorithm, _without_tangents(task), model, host, data)
+    return Search(algorithm, without_tangents(task), model, host, data)
 
 
 def _check_box(problem: Problem, searcher: str) -> None:
@@ -95,7 +118,9 @@ def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
     """The points to evaluate first, as rows: a black box's probe, and then `x0`."""
     points = _read_x0(problem, x0)
     if search.host is not None:
-        points = array_module(points).concatenate([search.host.probe, points])
+        # A local algorithm's probe is the first point of `x0`, unless that failed.
+        probed = getattr(search.algorithm, "is_local", False) and not is_traced(points)
+        points = array_module(points).concatenate([search.host.probe, points[int(probed) :]])
     if len(points) > search.max_evals:
         raise ValueError(f"`max_evals` must be at least {len(points)} with this `x0`")
     return points
@@ -117,7 +142,7 @@ def _read_x0(problem: Problem, x0: PyTree) -> Array:
                 f"is outside [{lower[i]}, {upper[i]}]"
             )
     coding = problem.coding()
-    return _without_tangents(points if coding is None else coding.encode(points))
+    return without_tangents(points if coding is None else coding.encode(points))
 
 
 def read_algorithm(algorithm: Any) -> Algorithm:
@@ -148,6 +173,15 @@ def _read_target(target: Any, dtype: np.dtype, maximize: bool) -> Array:
     return array_module(target).asarray(-target if maximize else target, dtype)
 
 
-def _without_tangents(tree: PyTree) -> PyTree:
-    """The search is never differentiated."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+def _read_optima(optima: Any, algorithm: Algorithm) -> int:
+    if not isinstance(algorithm, Asking):
+        raise ValueError(
+            f"`optima` lists where local solves ended, and {type(algorithm).__name__} makes none: "
+            "use Auto, Multistart or SQP"
+        )
+    return read_count("optima", optima, _MOST_OPTIMA)
+
+
+def _has_objective(problem: Problem) -> bool:
+    functions = problem.functions
+    return not isinstance(functions, Separate) or functions.function.value is not None

@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import weakref
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -17,8 +16,8 @@ from jcde.engine.checkpoint import writable
 from jcde.evaluation.calls import Values, failure, read_outputs
 from jcde.evaluation.host import check_same_outputs
 from jcde.evaluation.model import Signature
-from jcde.interfaces.conversation import Conversation
 from jcde.interfaces.storing import NotStorable, restored, stored
+from jcde.interfaces.told_search import ToldSearch
 from jcde.modelling.coding import stated_point
 from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
@@ -75,20 +74,17 @@ class AskTell:
         options = {name: arguments.pop(name) for name in ("algorithm", "max_evals", "target")}
         self._problem = Problem.from_model(_never_called, **arguments, black_box=True)
         self._signature = next((v.signature for v in probed if v.error is None), None)
-        self._talk = Conversation(self._problem, key, x0, options, probed, resumes)
-        weakref.finalize(self, self._talk.dismiss)
-        self._next: Any = None
-        self._wait()
+        self._search = ToldSearch(self._problem, key, x0, options, probed, resumes)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the search to a file, atomically, with every value that it has been told."""
-        self._wait()
+        self._search.next()
         probed = [
             stored([*v[:2], v.signature and dataclasses.astuple(v.signature), v.error])
-            for v in self._talk.probed
+            for v in self._search.probed
         ]
         notes = {"arguments": self._stored, "not_stored": self._not_stored, "probed": probed}
-        self._talk.save(writable(path), ask_tell=notes | {"dtype": self._problem.dtype.name})
+        self._search.save(writable(path), ask_tell=notes | {"dtype": self._problem.dtype.name})
 
     @classmethod
     def load(cls, path: str | os.PathLike, **arguments: Any) -> Self:
@@ -118,22 +114,15 @@ class AskTell:
         search._begin(kept | arguments, probed, path if arrays else None)
         return search
 
-    def _wait(self) -> list[np.ndarray] | Result:
-        if self._next is None:
-            self._next = self._talk.asked.get()
-        if isinstance(self._next, BaseException):
-            raise self._next
-        return self._next
-
     def _pending(self) -> list[np.ndarray]:
-        points = self._wait()
+        points = self._search.next()
         if isinstance(points, Result):
             raise ValueError("the search has ended: check `done` first, and read `result()`")
         return points
 
     @property
     def done(self) -> bool:
-        return isinstance(self._wait(), Result)
+        return isinstance(self._search.next(), Result)
 
     def ask(self) -> list[PyTree]:
         """The points to evaluate next, shaped like the variables. Asking again repeats them."""
@@ -161,8 +150,8 @@ class AskTell:
         for entry in entries:
             values.append(self._checked(entry, given, signature))
             signature = signature or (None if values[-1].error else values[-1].signature)
-        self._signature, self._next = signature, None
-        self._talk.told.put(values)
+        self._signature = signature
+        self._search.tell(values)
 
     def _checked(self, entry: tuple, given: list[bool], expected: Signature | None) -> Values:
         values = read_outputs(*entry, self._problem.dtype)  # type: ignore[call-arg]
@@ -186,12 +175,11 @@ class AskTell:
                 "there is no result before the first `tell` of a point that did not fail"
             )
         if not self.done:
-            self._next = None
-            self._talk.told.put(None)
+            self._search.stop()
         return self.result()
 
     def result(self) -> Result:
-        result = self._wait()
+        result = self._search.next()
         if not isinstance(result, Result):
             raise ValueError("the search has not ended: go on until `done`, or call `stop()`")
         return result

@@ -1,6 +1,7 @@
 """`pareto_front`: the best trade-offs between several objectives."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -15,8 +16,8 @@ from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
 from jcde.backend.tracing import PyTree, array_module, is_traced
 from jcde.engine.chunks import Keeper, run_in_chunks
+from jcde.engine.drivers import driver
 from jcde.engine.programs import TO_THE_END, State
-from jcde.engine.runs import Runs
 from jcde.evaluation.model import Model
 from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
@@ -76,8 +77,9 @@ def pareto_front(
     if (coding := search.model.coding) is not None:
         coding = coding.for_objectives(search.model.signature.objective_names)
         search.model = dataclasses.replace(search.model, coding=coding)
-    run = _FrontRun(search, key, read_known_points(problem, search, x0), None)
-    run.size = size
+    run = driver(search, key, read_known_points(problem, search, x0), None)
+    # A front's result is not its best point.
+    run.result = functools.partial(search.call, _Finish(size))  # type: ignore[method-assign]
     if not run.traced:
         found = jax.device_get(run_in_chunks(run, Keeper(run, None), None, progress=progress))
     elif progress:
@@ -143,15 +145,6 @@ class _Finish:
         record = state.record
         status = final_status(record.status, record.best.violation < np.inf, kept.any())
         return _Found(tuple(map(padded, parts)), status, record.nfev, record.nfev + record.waived)
-
-
-class _FrontRun(Runs):
-    """One run, whose result is its front instead of its best point."""
-
-    size: int
-
-    def result(self, state: State) -> Any:
-        return self.search.call(_Finish(self.size), state)
 
 
 def _in_user_terms(found: Any, model: Model) -> ParetoFront:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.tracing import PyTree
+from jcde.backend.tracing import PyTree, is_traced
 from jcde.derivatives.rule import with_derivatives
 from jcde.engine.chunks import Keeper, run_in_chunks
 from jcde.engine.drivers import driver
@@ -32,6 +32,7 @@ def solve(
     progress: bool = False,
     checkpoint: str | os.PathLike | None = None,
     workers: Any = None,
+    optima: int | None = None,
 ) -> Result:
     """Find the best feasible point of a problem. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -52,6 +53,7 @@ def solve(
         checkpoint: A file to save the search in, and to resume it from if the file exists.
         workers: For a black box, how to evaluate a batch of points in parallel: a number of
             threads (-1 for one a core), or any executor with a `map`.
+        optima: Also list up to so many distinct local optima, in `result.optima`.
 
     Example:
         >>> import jcde
@@ -63,11 +65,17 @@ def solve(
         check_number("max_seconds", max_seconds, 0)
     count = None if runs is None else read_count("runs", runs, 2**63)
     search = read_search(
-        problem, algorithm, max_evals=max_evals, target=target, workers=workers, x0=x0
+        problem,
+        algorithm,
+        max_evals=max_evals,
+        target=target,
+        workers=workers,
+        x0=x0,
+        optima=optima,
     )
     batch = driver(search, key, read_known_points(problem, search, x0), count)
     spans_processes = batch.mesh is not None and jax.process_count() > 1
-    if not (batch.traced or spans_processes):
+    if not (batch.traced or spans_processes or is_traced(search.model)):
         file = None if checkpoint is None else batch.checkpoint(checkpoint)
         source = file if file is not None and file.path.exists() else None
         return run_in_chunks(batch, Keeper(batch, file), source, max_seconds, progress)
@@ -79,7 +87,9 @@ def solve(
     }
     for name, value in needs_host.items():
         if value is not None:
-            place = "inside jit, vmap, scan or grad" if batch.traced else "across several processes"
+            place = (
+                "across several processes" if spans_processes else "inside jit, vmap, scan or grad"
+            )
             raise ValueError(
                 f"`{name}` needs the host between compiled chunks, so it cannot be used {place}: "
                 "leave it out, or call solve directly"

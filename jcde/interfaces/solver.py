@@ -45,10 +45,11 @@ class Solver:
         max_evals: int | None = None,
         target: Any = None,
         workers: Any = None,
+        optima: int | None = None,
     ) -> None:
         self.problem = problem
         self._search = search = read_search(
-            problem, algorithm, max_evals=max_evals, target=target, workers=workers
+            problem, algorithm, max_evals=max_evals, target=target, workers=workers, optima=optima
         )
         self.algorithm, self.max_evals = search.algorithm, search.max_evals
         self.model, self.task = search.model, search.task

@@ -12,12 +12,27 @@ from jcde.algorithms.ede import EDE
 from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
+from jcde.algorithms.multistart import Multistart
+from jcde.algorithms.sqp import SQP
 from jcde.algorithms.srs_edeag import SRSEDEag
 from jcde.modelling.variables import Choice, Integer, Real
 
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (Auto, DEwCCM, EDE, EDEag, EDEkr, GDE, SRSEDEag, Real, Integer, Choice)
+    for kind in (
+        Auto,
+        DEwCCM,
+        EDE,
+        EDEag,
+        EDEkr,
+        GDE,
+        Multistart,
+        SQP,
+        SRSEDEag,
+        Real,
+        Integer,
+        Choice,
+    )
 }
 _SEQUENCES: dict[str, Any] = {"list": list, "tuple": tuple}
 

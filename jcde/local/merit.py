@@ -29,8 +29,8 @@ class Merit(NamedTuple):
     def excess(self, values: Array) -> Array:
         return jnp.maximum(jnp.maximum(values - self.upper, self.lower - values), 0)
 
-    def has_room(self, values: Array) -> Array:
-        """Whether the limits hold with so much to spare that other rounding would agree."""
+    def has_slack(self, values: Array) -> Array:
+        """Whether the constraints hold with so much slack that other rounding would agree."""
         return jnp.all(self.excess(values) <= self.margin / 2)
 
     def penalty(self, values: Array) -> Array:
@@ -41,8 +41,9 @@ class Merit(NamedTuple):
 
 
 def limits(model: Model, margin: Array) -> tuple[Array, Array]:
-    """The range that each value must lie in, drawn in by the margin; f is free."""
-    count = 1 + model.n_inequalities
+    """The range that each value must lie in, drawn in by the margin; the objectives are free."""
+    first = model.signature.objectives
+    count = first + model.n_inequalities
     band = jnp.maximum(model.equality_tol - margin[count:], 0)
-    upper = jnp.concatenate([jnp.full(1, np.inf, model.dtype), -margin[1:count], band])
+    upper = jnp.concatenate([jnp.full(first, np.inf, model.dtype), -margin[first:count], band])
     return jnp.concatenate([jnp.full(count, -np.inf, model.dtype), -band]), upper

@@ -5,33 +5,36 @@ import numpy as np
 from jax import Array
 
 from jcde.evaluation.model import Model
-from jcde.local.qp import Program, solve_qp
-from jcde.local.scale import WIDE, length_of
-from jcde.local.slopes import exact_slopes, is_exact, lengths
+from jcde.local.jacobians import finite, lengths, off_the_bounds
+from jcde.local.qp.active_set import Program, solve_qp
+from jcde.local.scaling import WIDE, length_of
 from jcde.points import Points
 
 
-def estimate_multipliers(model: Model, point: Points) -> Array:
-    """The least-squares fit of ∇f + λ·∇g + μ·∇h = 0, with λ >= 0, over the limits that are near.
+def estimate_multipliers(model: Model, point: Points) -> tuple[Array, Array]:
+    """The least-squares fit of ∇f + λ·∇g + μ·∇h = 0, with λ >= 0, over nearly active constraints.
 
-    It is NaN without exact derivatives, since differences would be calls beyond the budget.
+    Also returns the optimality: what the fit leaves of f's gradient, over the greater of that
+    gradient and |f|. Both are NaN without exact derivatives, since differences would be calls
+    beyond the budget.
     """
     count = model.n_inequalities + model.n_equalities
-    if not (count and is_exact(model, "exact")):
-        return jnp.full(count, np.nan, model.dtype)
+    if not (count and model.differentiable):
+        return jnp.full(count, np.nan, model.dtype), jnp.full((), np.nan, model.dtype)
     precision, magnitude = jnp.finfo(model.dtype), jnp.abs(point.x)
-    # A limit that is near by the measure of a huge box may be far from active.
+    # A constraint that is near by the measure of a huge box may be far from active.
     unit = jnp.maximum(magnitude, 1)
     unit = jnp.where(model.upper - model.lower > WIDE * unit, unit, 0)
     width = jnp.where(model.continuous, length_of(model, unit, magnitude), 0)
+    jacobian = model.jacobian(off_the_bounds(model, point.x, width), objective=True)
     matrix = jnp.concatenate(
-        [exact_slopes(model, point.x, width), jnp.eye(model.dim, dtype=model.dtype)]
+        [finite(jacobian * width[None]), jnp.eye(model.dim, dtype=model.dtype)]
     )
     size = lengths(matrix)
     scale = jnp.where(size > precision.tiny, 1 / size, 0)
 
     def limit(g: Array, x: Array) -> Array:
-        """No room on the sides where an equality or a near limit is, and any room elsewhere."""
+        """No slack at an equality or a nearly active constraint, and any slack elsewhere."""
         gaps = jnp.concatenate([g, jnp.zeros_like(point.h), x / jnp.where(width > 0, width, 1)])
         return jnp.where(gaps <= precision.eps**0.3 * size[1:], 0, jnp.full_like(gaps, np.inf))
 
@@ -45,4 +48,5 @@ def estimate_multipliers(model: Model, point: Points) -> Array:
             slack=jnp.full_like(size[1:], 16 * precision.eps),
         )
     )
-    return (fit.multipliers * scale[1:] * size[0])[:count]
+    optimality = jnp.abs(fit.y).max() * size[0] / jnp.maximum(size[0], jnp.abs(point.fun))
+    return (fit.multipliers * scale[1:] * size[0])[:count], optimality

@@ -68,7 +68,7 @@ class Layout:
     """Where each of the user's variables lies in the flat vector that algorithms search.
 
     Attributes:
-        whole: The places of the integer variables, the indices of choices among them.
+        integer_places: The places of the integer variables, the indices of choices among them.
         choices: The places that hold the index of a Choice's option.
         categories: Those of the choices whose options have no order.
         labels: For each leaf, those of its bounds; or nothing, if no leaf has any.
@@ -76,7 +76,7 @@ class Layout:
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
-    whole: tuple[int, ...] = ()
+    integer_places: tuple[int, ...] = ()
     choices: tuple[int, ...] = ()
     categories: tuple[int, ...] = ()
     labels: tuple[Labels, ...] = ()
@@ -111,7 +111,7 @@ class Layout:
             if mask.shape not in ((), shape) or not np.isin(mask, (0, 1)).all():
                 raise ValueError(f"`integer` must be a boolean mask of shape {shape}, got {mask}")
         flat = np.concatenate([np.ravel(m) for m in map(np.broadcast_to, masks, self.shapes)])
-        return dataclasses.replace(self, whole=tuple(np.flatnonzero(flat).tolist()))
+        return dataclasses.replace(self, integer_places=tuple(np.flatnonzero(flat).tolist()))
 
     def with_choices(self, ordered: dict[int, bool]) -> "Layout":
         """The layout in which these leaves are choices, with an order or without."""
@@ -128,7 +128,7 @@ class Layout:
 
     @property
     def integer(self) -> np.ndarray:
-        return np.isin(np.arange(self.dim), self.whole)
+        return np.isin(np.arange(self.dim), self.integer_places)
 
     @property
     def choice(self) -> np.ndarray:
@@ -169,7 +169,9 @@ class Layout:
 
     def calling_convention(self, args: int) -> str:
         """A note for an error in the user's functions."""
-        integers = " Integer variables are floats: index with .astype(int)." * bool(self.whole)
+        integers = " Integer variables are floats: index with .astype(int)." * bool(
+            self.integer_places
+        )
         return (
             f"jcde calls every function as fn(x, *args), with {args} value(s) in `args`. x is one "
             f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{integers}"

@@ -5,12 +5,12 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jcde.evaluation.model import Model
-from jcde.ledger import Ledger, tally
-from jcde.points import Points
+from jcde.ledger import Ledger
+from jcde.operators import differences
+from jcde.points import Points, stacked
 
 JacobianMode = Literal["exact", "finite_difference"]
 
@@ -22,38 +22,27 @@ class Derivatives(NamedTuple):
     constraints: Array
 
 
-def _stack(fun: Array, g: Array, h: Array, objective: bool) -> Array:
-    return jnp.concatenate([fun[..., None], g, h] if objective else [g, h], axis=-1)
+def is_exact(model: Model, mode: JacobianMode) -> bool:
+    return mode == "exact" and model.differentiable
 
 
 def _probes(model: Model, x: Array, step: Any) -> tuple[Array, Array]:
     """One point for each variable, and where each has moved its variable to."""
     width = model.upper - model.lower
-    if step is None:
-        step = np.sqrt(jnp.finfo(model.dtype).eps) * jnp.maximum(jnp.abs(x), 0.01 * width)
-    step = jnp.minimum(step, width / 2)
-    moved = jnp.clip(
-        jnp.where(x + step <= model.upper, x + step, x - step), model.lower, model.upper
-    )
-    return jnp.where(jnp.eye(model.dim, dtype=bool), moved, x), moved
+    step = differences.forward_step(x, width) if step is None else step
+    moved = differences.shifted(x, step, width, model.lower, model.upper)
+    return differences.probes(x, moved), moved
 
 
 def _quotients(point: Points, probed: Points, moved: Array, objective: bool) -> Array:
-    rise = _stack(probed.fun, probed.g, probed.h, objective)
-    rise -= _stack(point.fun, point.g, point.h, objective)
-    return rise.T / (moved - point.x)
-
-
-def _waive(ledger: Ledger, variables: Array) -> Ledger:
-    waived = ledger.record.waived
-    room = np.iinfo(np.int32).max - ledger.budget - waived
-    return ledger.update(waived=waived + jnp.minimum(tally(variables & ledger.running), room))
+    matrix = differences.quotients(stacked(point), stacked(probed), moved - point.x).T
+    return matrix if objective else matrix[1 + point.other_funs.size :]
 
 
 def jacobian(
     ledger: Ledger, point: Points, mode: JacobianMode, *, objective: bool = False, step: Any = None
 ) -> tuple[Ledger, Derivatives]:
-    """The derivatives at one evaluated point. Whole and fixed variables get zeros.
+    """The derivatives at one evaluated point. Integer and fixed variables get zeros.
 
     With its point, an exact Jacobian costs one evaluation and a finite-difference one n + 1, for n
     continuous variables. A model that JAX cannot differentiate always takes finite differences. If
@@ -63,11 +52,10 @@ def jacobian(
         objective: Differentiate f too. The point must have its objective.
         step: The absolute step of the finite differences, if not the usual one.
     """
-    model, record = ledger.model, ledger.record
-    ledger = ledger.update(njev=record.njev + tally(ledger.running))
-    if mode == "exact" and model.differentiable:
+    model, exact = ledger.model, is_exact(ledger.model, mode)
+    ledger = ledger.count_jacobians(True, model.continuous & exact)
+    if exact:
         matrix = model.jacobian(point.x, objective)
-        ledger = _waive(ledger, model.continuous)
     else:
         probes, moved = _probes(model, point.x, step)
         ledger, probed = ledger.evaluate(probes, model.continuous, lazy=not objective)
@@ -81,10 +69,10 @@ def constraint_jacobians(
 ) -> tuple[Ledger, Array]:
     """`jacobian(...).constraints` for a whole batch at once. Only the wanted rows are charged."""
     model, charged = ledger.model, wanted[:, None] & ledger.model.continuous
-    ledger = ledger.update(njev=ledger.record.njev + tally(wanted & ledger.running))
-    if mode == "exact" and model.differentiable:
+    exact = is_exact(model, mode)
+    ledger = ledger.count_jacobians(wanted, charged & exact)
+    if exact:
         matrices = jax.vmap(lambda x: model.jacobian(x, False))(points.x)
-        ledger = _waive(ledger, charged)
     else:
         probes, moved = jax.vmap(functools.partial(_probes, model))(points.x, steps)
         ledger, probed = ledger.evaluate(probes.reshape(-1, model.dim), charged.ravel(), lazy=True)

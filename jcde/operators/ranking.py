@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.fusion import fused, is_unfused
+from jcde.backend.fusion import fused
 from jcde.backend.tracing import on_cpu
 from jcde.ledger import tally
 from jcde.points import Points, with_row
@@ -19,7 +19,7 @@ def order(*keys: Array) -> Array:
     size = len(keys[0])
     keys = tuple(jnp.where(key == key, key, np.inf) for key in keys)
     places = lax.iota(np.uint32, size)
-    if size > _COUNTING_LIMIT or is_unfused() or not on_cpu():
+    if size > _COUNTING_LIMIT or not on_cpu():
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
 
     # For a population, counting who comes earlier is quicker than XLA's sort, and it fuses.

@@ -19,7 +19,7 @@ def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
 
 
 def indices(key: Array, shape: tuple[int, ...], size: Any) -> Array:
-    """Whole numbers in [0, size)."""
+    """Integers in [0, size)."""
     limit = jnp.broadcast_to(jnp.asarray(size).astype(np.uint32), shape)
     return lax.rem(jax.random.bits(key, shape, np.uint32), limit)
 

@@ -17,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 import jcde
 from jcde import CheckpointError, Problem, Status, solve
+from jcde.algorithms.auto.phase import PhaseId
 
 SAMPLES = Path(__file__).parents[1] / "samples" / "checkpoints-1"
 
@@ -152,7 +153,7 @@ def test_random_damage_gives_the_right_result_or_a_refusal(saved):
 
 
 def test_a_later_format_is_refused(saved):
-    header = json.dumps({"format": "jcde checkpoint", "version": 3}).encode()
+    header = json.dumps({"format": "jcde checkpoint", "version": 4}).encode()
     file = io.BytesIO()
     np.savez(file, header=np.frombuffer(header, np.uint8))
     saved.write_bytes(file.getvalue())
@@ -185,9 +186,12 @@ def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tm
     path, stored = shutil.copy(SAMPLES / "Auto.npz", tmp_path), np.load(SAMPLES / "Auto.npz")
     state = jcde.Solver(simplex(), max_evals=4000).load(path)
     for place, array in jax.tree.leaves_with_path(state.record):
-        assert_array_equal(array, stored[".record" + jax.tree_util.keystr(place)])
-    assert_array_equal(state.search.own["opening"].x, stored[".search.sample.x"])
-    assert_array_equal(state.search.shared.population.archive, stored[".search.population.archive"])
+        name = ".record" + jax.tree_util.keystr(place)
+        assert_array_equal(array, 0 if "nonfinite_jacobians" in name else stored[name])
+    assert_array_equal(state.search.own[PhaseId.MULTISTART].x, stored[".search.sample.x"])
+    assert_array_equal(
+        state.search.own[PhaseId.EVOLUTION].population.archive, stored[".search.population.archive"]
+    )
     result = solve(simplex(), 3, max_evals=4000, checkpoint=path)
     assert result.nfev == 4000 and abs(result.fun - 1 / 3) < 1e-5
 

@@ -7,9 +7,9 @@ from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
-from jcde.local.interior import guess_working_set
-from jcde.local.qp import Program, solve_qp
-from jcde.local.working_set import warm_start
+from jcde.local.qp.active_set import Program, solve_qp
+from jcde.local.qp.interior_point import guess_working_set
+from jcde.local.qp.warm_start import warm_start
 
 CASES, COUNT, DIM = 200, 12, 5
 KINDS = ["independent", "repeated", "inconsistent", "padded"]

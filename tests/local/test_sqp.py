@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
 from jcde.ledger import Ledger
-from jcde.local import sqp
-from jcde.local.scale import noiseless
+from jcde.local.exchange import exchange, with_counters
+from jcde.local.options import Options
+from jcde.local.scaling import noiseless
+from jcde.local.state import Start, begin
 
 X = [1, 4.74299963, 3.82114998, 1.37940829]
 MULTIPLIERS = [0.55229366, 0.16146856]
@@ -23,31 +25,32 @@ def _hs71(x):
 
 @functools.partial(jax.jit, static_argnums=0)
 def _descend(mode, task, start, iterations):
-    gauge = noiseless(task.model)
-    first = Ledger.open(task), sqp.begin(task.model, gauge, start, np.inf, iterations)
+    scaling, options = noiseless(task.model), Options(mode == "exact")
+    ledger = with_counters(Ledger.open(task), options)
+    first = ledger, begin(task.model, scaling, start, np.inf, iterations)
     return jax.lax.while_loop(
-        lambda loop: loop[1].left > 0, lambda loop: sqp.iterate(*loop, gauge, mode), first
+        lambda loop: loop[1].is_busy, lambda loop: exchange(*loop, scaling, options), first
     )
 
 
-def descend(mode="exact", *, x=START, relaxed=False, held=(False,) * 4, iterations=200):
+def descend(mode="exact", *, x=START, unconstrained=False, held=(False,) * 4, iterations=200):
     task = jcde.Solver(jcde.Problem.from_model(_hs71, jnp.ones(4), 5)).task
-    start = sqp.Start(jnp.asarray(x), 0.1, relaxed, np.array(held))
+    start = Start(jnp.asarray(x), 0.1, unconstrained, np.array(held))
     return _descend(mode, task, start, iterations)
 
 
 def test_it_ends_safely_feasible_at_the_optimum(dtype):
-    ledger, descent = descend()
+    ledger, state = descend()
     tolerance = 1e-5 if dtype == "float64" else 1e-2
-    assert sqp.is_safe(descent)
-    assert_allclose(descent.point.x, X, atol=tolerance)
-    assert_allclose(descent.step.multipliers[1:], MULTIPLIERS, atol=tolerance)
+    assert state.is_safe
+    assert_allclose(state.point.x, X, atol=tolerance)
+    assert_allclose(state.step.multipliers[1:], MULTIPLIERS, atol=tolerance)
     assert ledger.record.njev < 20
 
 
 def test_finite_differences_are_charged():
-    ledger, descent = descend("finite_difference")
-    assert_allclose(descent.point.x, X, atol=1e-5)
+    ledger, state = descend("finite_difference")
+    assert_allclose(state.point.x, X, atol=1e-5)
     assert 5 * ledger.record.njev <= ledger.nfev < 150
 
 
@@ -58,8 +61,8 @@ def test_a_held_variable_waits_for_the_others():
     assert_allclose(descend(x=x, held=held)[1].point.x, X, atol=1e-5)
 
 
-def test_a_relaxed_solve_minimises_f_alone_first():
-    _, early = descend(relaxed=True, iterations=3)
+def test_an_unconstrained_solve_minimises_f_alone_first():
+    _, early = descend(unconstrained=True, iterations=3)
     assert_array_equal(early.step.multipliers, [1, 0, 0])
     assert early.point.fun < _hs71(START)[0] and early.point.violation > 0
-    assert sqp.is_safe(descend(relaxed=True)[1])
+    assert descend(unconstrained=True)[1].is_safe

@@ -1,5 +1,5 @@
-"""The default solver. `plan` shows how its strategies take turns."""
+"""The default solver. `scheduler` shows how its phases take turns."""
 
-from jcde.algorithms.auto.plan import Auto
+from jcde.algorithms.auto.scheduler import Auto
 
 __all__ = ["Auto"]

@@ -11,29 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.auto.region import extent, spans_decades
+from jcde.algorithms.auto import constants as const
+from jcde.algorithms.auto.scaling import extent, spans_decades
 from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
-from jcde.local.scale import WIDE, finite_box, origin
-from jcde.local.slopes import stacked
-from jcde.points import Points, choose, rows
+from jcde.local.scaling import WIDE, finite_box, origin
+from jcde.points import Points, choose, rows, stacked
 
-SAMPLE_SIZE = 32  # enough for an order of magnitude, and for starts that are far apart
-_BUDGET_PARTS = 8  # of a tiny budget the sample takes one, which leaves the rest to a solve
-_ENDLESS = 1e30  # a bound from here on stands for none, so no point is drawn out to it
-_CLEAR_LEAD = 4  # so many near points beat all the others by chance in one sample of twenty
-
-_PLACES = np.arange(SAMPLE_SIZE, dtype=np.int32)
+_PLACES = np.arange(const.SAMPLE_SIZE, dtype=np.int32)
 _NEAR = _PLACES % 2 == 0
-# The decades of the near points' distances, in an order that lets a few of them cover all.
-_SHARES = (0.4 + (_PLACES // 2 + _PLACES % 2 * SAMPLE_SIZE // 2) * (5**0.5 - 1) / 2) % 1
-_AROUND_ZERO, _AROUND_X0 = 10 ** (6 * _SHARES - 2), 10 ** (4 * _SHARES - 3)
 
 
 class Sample(NamedTuple):
     """What the first points showed.
 
     Attributes:
+        unit: See `Scaling`.
         units: The typical size of each constraint, after that of f's distance from its best.
         has_plateau: Whether another point has the very f of the best.
         varies: Whether f, and then each constraint, had more than one value.
@@ -41,6 +34,7 @@ class Sample(NamedTuple):
         salt: The bits of `x0`, or 0 without one. They give a run from there a stream of its own.
     """
 
+    unit: Array
     units: Array
     has_plateau: Array
     varies: Array
@@ -57,40 +51,45 @@ def _salt(x: Array) -> Array:
     return (words * np.arange(1, 2 * len(words), 2, dtype=np.uint32)).sum(dtype=np.uint32) | 1
 
 
-def _draw(key: Array, model: Model, x0: Array | None) -> tuple[Array, Array, Array, Array]:
-    """The points; each wide variable's unit; which span decades; and which have no end."""
+def spread_points(
+    model: Model, x0: Array | None, shares: Array
+) -> tuple[Array, Array, Array, Array]:
+    """A point for each row of shares, the units, and which ranges span decades or have no end."""
+    # The decades of the near points' distances, in an order that lets a few of them cover all.
+    places = np.arange(len(shares))
+    decade = (0.4 + (places // 2 + places % 2 * len(places) // 2) * (5**0.5 - 1) / 2) % 1
     least, most = extent(model)
-    centre, unit, distances = origin(model), jnp.maximum(least, 1), _AROUND_ZERO
-    decades, endless = spans_decades(least, most), most >= _ENDLESS * unit
+    centre, unit, distances = origin(model), jnp.maximum(least, 1), 10 ** (6 * decade - 2)
+    decades, endless = spans_decades(least, most), most >= const.ENDLESS * unit
     endless |= most == np.inf
     wide = decades | (most > WIDE * unit)
     if x0 is not None:
         size = jnp.abs(x0)
-        centre, distances = x0, _AROUND_X0
+        centre, distances = x0, 10 ** (4 * decade - 3)
         unit = jnp.where(size > np.finfo(model.dtype).eps * size.max(), size, unit)
-    near = (_NEAR[:, None] & wide[None]) | endless[None]
+    near = ((places % 2 == 0)[:, None] & wide[None]) | endless[None]
     reach = jnp.minimum(
         distances.astype(model.dtype)[:, None] * unit[None], np.finfo(model.dtype).max / 4
     )
     reach, (lower, upper) = jnp.where(near, reach, np.inf), finite_box(model)
     low = jnp.maximum(lower[None], centre[None] - reach)
     high = jnp.minimum(upper[None], centre[None] + reach)
-    shares = jax.random.uniform(key, low.shape, model.dtype)
     over_decades = (jnp.sign(centre) * least)[None] * (most / least)[None] ** shares
     x = jnp.where(near & decades[None], over_decades, low + shares * (high - low))
     unit = jnp.where(wide | endless, jnp.where(decades, least, unit), 0)
     return jnp.clip(x, lower[None], upper[None]), unit, decades, endless
 
 
-def draw_sample(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Points, Sample, Array]:
-    """The user's own points and random ones, what they show, and the variables' `Gauge.unit`."""
+def draw_sample(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Points, Sample]:
+    """The user's own points and random ones, and what they show."""
     model, salt, x0 = ledger.model, jnp.uint32(0), None
     if len(seeds.x) > model.black_box:  # a black box's first call is among the seeds too
         x0, salt = seeds.x[0], _salt(seeds.x[0])
         key = salted(key, salt)
-    x, unit, decades, endless = _draw(key, model, x0)
+    shares = jax.random.uniform(key, (const.SAMPLE_SIZE, model.dim), model.dtype)
+    x, unit, decades, endless = spread_points(model, x0, shares)
     seeded = len(seeds.x) > _PLACES
-    ledger, points = ledger.evaluate(x, (ledger.budget // _BUDGET_PARTS >= _PLACES) & ~seeded)
+    ledger, points = ledger.evaluate(x, (ledger.budget // const.SAMPLE_PARTS >= _PLACES) & ~seeded)
     if len(seeds.x):
         points = choose(seeded, rows(seeds, np.minimum(_PLACES, len(seeds.x) - 1)), points)
 
@@ -100,13 +99,13 @@ def draw_sample(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Poin
     lead = tally(
         (points.violation < violation) | (measure < jnp.where(_NEAR, np.inf, measure).min())
     )
-    unit = jnp.where(endless | (lead >= jnp.where(decades, 1, _CLEAR_LEAD)), unit, 0)
+    unit = jnp.where(endless | (lead >= jnp.where(decades, 1, const.CLEAR_LEAD)), unit, 0)
 
     values, best = stacked(points), ledger.best
     sizes = jnp.abs(stacked(points._replace(fun=points.fun - best.fun)))
     usable = (sizes > 0) & (sizes < np.inf) & (_NEAR | ~jnp.any((unit > 0) & ~endless))[:, None]
     logs = jnp.where(usable, jnp.log(sizes), 0).sum(0)
     units = jnp.exp(logs / jnp.maximum(usable.astype(logs.dtype).sum(0), 1))
-    varies = ((values != stacked(best)[None]) & (points.violation < np.inf)[:, None]).any(0)
-    sample = Sample(units, tally(points.fun == best.fun) > 1, varies, best.fun, salt)
-    return ledger, points, sample, unit
+    varies = ((values != stacked(best)[None]) & jnp.isfinite(values)).any(0)
+    sample = Sample(unit, units, tally(points.fun == best.fun) > 1, varies, best.fun, salt)
+    return ledger, points, sample

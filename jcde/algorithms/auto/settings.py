@@ -1,4 +1,4 @@
-"""Auto's settings, apart from its plan so that the strategies can read them."""
+"""Auto's settings, apart from its scheduler so that the phases can read them."""
 
 import dataclasses
 from typing import Literal, get_args
@@ -20,11 +20,14 @@ Part = Literal[
     "neighbours",
 ]
 
+Effort = Literal["quick", "normal", "thorough"]
+
 _LARGEST_BATCH = 4096  # ranking a generation takes the square of its size
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
+    effort: Effort = "normal"
     updating: Updating = "synchronous"
     jacobian: JacobianMode = "exact"
     without: Part | None = None
@@ -32,6 +35,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_common_settings(self)
+        check_choice("effort", self.effort, get_args(Effort))
         if self.without is not None:
             check_choice("without", self.without, get_args(Part))
         if self.batch_size is not None:

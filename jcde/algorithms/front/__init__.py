@@ -1,5 +1,5 @@
-"""The default algorithm of `pareto_front`. `plan` is the place to start reading."""
+"""The default algorithm of `pareto_front`. `generation` is the place to start reading."""
 
-from jcde.algorithms.front.plan import AutoFront
+from jcde.algorithms.front.generation import AutoFront
 
 __all__ = ["AutoFront"]

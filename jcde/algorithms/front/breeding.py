@@ -28,12 +28,12 @@ BROOD, ON_A_LINE = len(_WAY), _WAYS["between"] + _WAYS["beyond"]
 
 WIDEST = 5  # the first rows go into the widest gaps
 
-_LOTS = 6  # the random numbers of a child, besides two for each variable
+_DRAWS = 6  # the random numbers of a child, besides two for each variable
 _OFF_CENTRE = 0.3  # the part of a gap that children land in: exact halves would never even out
 _FURTHEST_BEYOND = 2  # in distances to the neighbour
 _FINEST_DIFFERENCE = 0.01  # of the distance between two members: about that of neighbours
 _FINEST_MUTATION = 1e-3  # of the box; finer steps are left to differences and slopes
-_WHOLE_MUTATION = 1.5  # the least reach of a whole variable, which mostly changes its value
+_WHOLE_MUTATION = 1.5  # the least reach of an integer variable, which mostly changes its value
 
 
 class Brood(NamedTuple):
@@ -47,10 +47,10 @@ class Brood(NamedTuple):
 def breed(key: Array, model: Model, box: Window, members: Members, generation: Array) -> Brood:
     """Children of the members, the better ones more often. The first brood is all fresh."""
     x, shares = members.points.x, members.shares
-    lots = uniform(key, (BROOD, _LOTS + 2 * model.dim)).astype(model.dtype)
-    rank, length, rate = (lots[:, i] for i in range(3))
-    base, plus, minus = (x[(lots[:, i] * len(x)).astype(np.int32)] for i in range(3, _LOTS))
-    coins, spots = jnp.split(lots[:, _LOTS:], 2, axis=1)
+    draws = uniform(key, (BROOD, _DRAWS + 2 * model.dim)).astype(model.dtype)
+    rank, length, rate = (draws[:, i] for i in range(3))
+    base, plus, minus = (x[(draws[:, i] * len(x)).astype(np.int32)] for i in range(3, _DRAWS))
+    picks, positions = jnp.split(draws[:, _DRAWS:], 2, axis=1)
     neighbours, gaps = _neighbours(members, generation % shares.shape[1])
     # A gap that solves have not closed may be a true one, between two pieces of the front.
     widest = order(jnp.where(members.on_front, -gaps * 0.5**members.tries, 0))[:WIDEST]
@@ -64,26 +64,26 @@ def breed(key: Array, model: Model, box: Window, members: Members, generation: A
     near = rand_1(own, plus, minus, (_FINEST_DIFFERENCE**length)[:, None])
     # F = 0 copies coordinates, and F = 1 leads from one basin of a periodic function to another.
     crossed = rand_1(base, plus, minus, jnp.floor(3 * length)[:, None] / 2)
-    mutated = own + _reach(model, box, length) * (2 * spots - 1)
-    changed = some_variables(box, coins, jnp.where(_WAY == "crossed", rate**3, rate / model.dim))
+    mutated = own + _reach(model, box, length) * (2 * positions - 1)
+    changed = some_variables(box, picks, jnp.where(_WAY == "crossed", rate**3, rate / model.dim))
 
     children = choose(_WAY == "near", near, own + along * (x[other] - own))
     children = jnp.where(changed & (_WAY == "crossed")[:, None], crossed, children)
     children = jnp.where(changed & (_WAY == "mutated")[:, None], mutated, children)
     fresh = (_WAY == "fresh") | (generation == 1) | (children == own).all(1)
-    children = choose(fresh, box.lower[None] + spots * box.width[None], children)
+    children = choose(fresh, box.lower[None] + positions * box.width[None], children)
     return Brood(children, shares[parent] + along * (shares[other] - shares[parent]), parent)
 
 
-def some_variables(box: Window, coins: Array, rate: Array) -> Array:
+def some_variables(box: Window, picks: Array, rate: Array) -> Array:
     """For each row, every variable that is not fixed with its `rate`, and one of them always."""
-    coins = jnp.where((box.width > 0)[None], coins, 1)
-    return (coins < rate[:, None]) | (coins == coins.min(1, keepdims=True))
+    picks = jnp.where((box.width > 0)[None], picks, 1)
+    return (picks < rate[:, None]) | (picks == picks.min(1, keepdims=True))
 
 
-def _reach(model: Model, box: Window, lots: Array) -> Array:
-    reach = (_FINEST_MUTATION ** (lots**2))[:, None] * box.width[None]
-    if not model.has_whole:
+def _reach(model: Model, box: Window, draws: Array) -> Array:
+    reach = (_FINEST_MUTATION ** (draws**2))[:, None] * box.width[None]
+    if not model.has_integers:
         return reach
     least = jnp.where(model.layout.unordered, box.width, _WHOLE_MUTATION)
     return jnp.maximum(reach, jnp.where(model.integer, least, 0)[None])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
 from jcde import Auto, Problem, Status, solve
-from jcde.algorithms.auto import hops
+from jcde.algorithms.auto.integer.moves import random_swap
 
 RUNS = 10
 
@@ -166,11 +166,11 @@ def test_whole_variables_without_a_trend_are_searched_for_long_enough():
     assert_allclose(solve(problem, runs=5).fun, problem.best_known, rtol=1e-6)
 
 
-def test_a_trade_moves_only_whole_variables_by_1_within_the_box():
+def test_a_swap_moves_only_integer_variables_by_1_within_the_box():
     whole = np.array([True] * 5 + [False])
     model = jcde.Solver(Problem(jnp.sum, np.zeros(6), [1, 1, 1, 9, 0, 1], integer=whole)).model
     x, draws = jnp.array([0, 1, 1, 4, 0, 0.5]), np.random.default_rng(0).random((500, 13))
-    moves = jax.jit(jax.vmap(lambda d: hops._trade(model, x, d[0], d[1:7], d[7:])))(draws)
+    moves = jax.jit(jax.vmap(lambda d: random_swap(model, x, d[0], d[1:7], d[7:])))(draws)
     seen = [set(column) for column in moves.T.tolist()]
     assert seen == [{0, 1}, {0, -1}, {0, -1}, {-1, 0, 1}, {0}, {0}]
     assert moves.any(1).all()

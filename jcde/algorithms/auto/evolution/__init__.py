@@ -1,0 +1,1 @@
+"""Rounds of ε-constrained differential evolution. `generation` is the phase."""

@@ -1,0 +1,1 @@
+"""The phases for integer variables: `branching` and `neighbours`."""

@@ -1,0 +1,211 @@
+"""Multistart: a fixed number of local solves, one after the other, and nothing else."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jcde.algorithms.asking import Asking
+from jcde.algorithms.auto import constants as const
+from jcde.algorithms.auto.sample import spread_points
+from jcde.algorithms.protocol import check_common_settings
+from jcde.evaluation.model import Model
+from jcde.evaluation.request import Request
+from jcde.ledger import Ledger, Status
+from jcde.local import exchange, optima, restoration, sqp
+from jcde.local.optima import KKT, Optima
+from jcde.local.options import Options
+from jcde.local.scaling import length_of, noiseless
+from jcde.local.state import SQPState, Start, begin, most_iterations
+from jcde.modelling.checks import check_number
+from jcde.operators.jacobian import JacobianMode, is_exact
+from jcde.points import Points, row, with_slice
+
+_MOST_STARTS = 100_000
+_EVALUATIONS_PER_ITERATION = 3  # trials, in the default budget; differences add one a variable
+_FAR_FROM_OPTIMAL = 0.1  # a solve that rests with a greater KKT error was stopped by rounding
+
+
+class MultistartState(NamedTuple):
+    """The solve under way, and those that have ended.
+
+    Attributes:
+        starts: The first `solves` rows are where the solves begin.
+        unit: See `Scaling`.
+        is_optimum: Whether the solve that ended at the best point had converged.
+        restoring: The steps of `restoration` that are left before the solve, if there are any.
+    """
+
+    starts: Array
+    solves: Array
+    unit: Array
+    solve: SQPState
+    kkt: KKT
+    optima: Optima
+    is_optimum: Array
+    restoring: Array | None = None
+    periodic: Array | None = None
+
+
+class LocalSolves(Asking):
+    """What `SQP` and `Multistart` share."""
+
+    is_local: ClassVar[bool] = True
+    jacobian: JacobianMode
+    tolerance: float | None = None
+
+    @property
+    @abc.abstractmethod
+    def capacity(self) -> int:
+        """The most starts."""
+
+    def _starts(self, known: int) -> int:
+        """How many solves there are, if the user gave so many points."""
+        return self.capacity
+
+    def _iterations(self, variables: Any) -> Any:
+        return most_iterations(variables)
+
+    def options(self, model: Model) -> Options:
+        return Options.of(model, self.jacobian, model.is_smooth, self.tolerance)
+
+    def default_budget(self, dim: int) -> int:
+        return self._starts(0) * self._iterations(dim) * (_EVALUATIONS_PER_ITERATION + dim)
+
+    def init(self, key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, MultistartState]:
+        model, known = ledger.model, seeds.x
+        count = self._starts(len(known))
+        # A randomly shifted Kronecker sequence: any few of its points are far apart.
+        steps = np.arange(self.capacity)[:, None] * np.sqrt(_primes(model.dim)) % 1
+        shift = jax.random.uniform(key, (1, model.dim), model.dtype)
+        shares = (shift + steps.astype(model.dtype)) % 1
+        starts, unit, *_ = spread_points(model, known[0] if len(known) else None, shares)
+        starts = with_slice(starts, 0, known[:count])
+        solve = self._begun(ledger, unit, starts[0])
+        found = optima.no_kkt(model, starts[0]), optima.no_optima(model, max(ledger.task.optima, 8))
+        state = MultistartState(starts, jnp.int32(count), unit, solve, *found, jnp.bool(False))
+        if self.options(model).restores:
+            ledger, periodic = restoration.periodic(ledger, starts[0])
+            state = state._replace(restoring=jnp.int32(restoration.STEPS), periodic=periodic)
+        return exchange.with_counters(ledger, self.options(model)), state
+
+    def _begun(self, ledger: Ledger, unit: Array, x: Array) -> SQPState:
+        # To list the optima, solves must finish even where they cannot win.
+        first = "local_solves" not in ledger.record.stats
+        incumbent = np.inf if ledger.task.optima or first else ledger.incumbent
+        start = Start(x, const.START_RADIUS)
+        model = ledger.model
+        return begin(model, noiseless(model, unit), start, incumbent, self._iterations(model.size))
+
+    def request(self, ledger: Ledger, state: MultistartState) -> Request:
+        request = sqp.request(ledger.model, state.solve, self.options(ledger.model))
+        if state.restoring is None:
+            return request
+        return request._replace(differentiate=request.differentiate | (state.restoring > 0))
+
+    def request_rows(self, model: Model) -> tuple[int, int]:
+        return 1 if is_exact(model, self.jacobian) else model.dim, 1
+
+    def is_mid_step(self, state: MultistartState) -> Array:
+        return state.solve.is_mid_iteration
+
+    def exchange(
+        self, key: Array, ledger: Ledger, state: MultistartState, part: int | None = None
+    ) -> tuple[Ledger, MultistartState]:
+        if state.restoring is None:
+            return self._solve(ledger, state)
+        return lax.cond(state.restoring > 0, self._restore, self._solve, ledger, state)
+
+    def _restore(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
+        """One step, which moves the point that the solve is waiting to begin at."""
+        assert state.restoring is not None and state.periodic is not None
+        model, request, solve = ledger.model, self.request(ledger, state), state.solve
+        ledger, points = ledger.evaluate(request.x)
+        ledger = ledger.count_jacobians(True, model.continuous)
+        jacobian = model.derivatives(request, "bfgs")[0, : model.signature.count]
+        x, is_near = restoration.step(model, row(points, 0), jacobian, solve.scale, state.periodic)
+        solve = solve._replace(point=solve.point._replace(x=x), trial=x)
+        left = jnp.where(is_near, 0, state.restoring - 1)
+        return ledger, state._replace(solve=solve, restoring=left)
+
+    def _solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
+        model, scaling = ledger.model, noiseless(ledger.model, state.unit)
+        ledger, solve = exchange.exchange(ledger, state.solve, scaling, self.options(model))
+        solve = optima.joined(model, state.optima, solve, True)
+        state = state._replace(solve=solve)
+        return lax.cond(solve.is_busy, lambda *same: same, self._next_solve, ledger, state)
+
+    def _next_solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
+        model, solve, best = ledger.model, state.solve, ledger.best
+        width = length_of(model, state.unit, jnp.abs(solve.point.x))
+        converged = solve.converged & ~(solve.optimality > _FAR_FROM_OPTIMAL)
+        is_optimum = converged & (solve.point.violation == 0)
+        at_best = ~optima.apart(model, solve.point.x, best.x, width).any()
+        stays = ~optima.apart(model, state.kkt.x, best.x, width).any()
+        known = optima.rows_near(model, state.optima, solve.point.x, width)
+        state = state._replace(
+            kkt=optima.with_solve(state.kkt, solve, at_best & (solve.point.violation == 0)),
+            optima=optima.with_optimum(state.optima, solve.point, known, is_optimum),
+            is_optimum=(at_best & is_optimum) | (stays & state.is_optimum),
+        )
+        ledger = ledger.count(local_solves=1)
+        ended = ledger.record.stats["local_solves"]
+        ran_away = jnp.abs(best.x).max() > float(np.finfo(model.dtype).max) ** const.HORIZON
+        status = jnp.where(ran_away, Status.UNBOUNDED, Status.BUDGET_SPENT)
+        status = jnp.where(state.is_optimum | (best.violation > 0), Status.CONVERGED, status)
+        ledger = ledger.stop(status.astype(np.int32), ended >= state.solves)
+        start = row(state.starts, jnp.minimum(ended, state.solves - 1))
+        if state.restoring is not None:
+            state = state._replace(restoring=jnp.int32(restoration.STEPS))
+        return ledger, state._replace(solve=self._begun(ledger, state.unit, start))
+
+    def findings(self, ledger: Ledger, state: MultistartState) -> tuple[KKT, Optima]:
+        width = length_of(ledger.model, state.unit, jnp.abs(ledger.best.x))
+        return optima.at_best(ledger.model, state.kkt, ledger.best, width), state.optima
+
+
+@dataclasses.dataclass(frozen=True)
+class Multistart(LocalSolves):
+    """Local solves from `x0`, and then from well-spread points. There is no evolution.
+
+    So its work is bounded, and about the same for every problem of a batch. `CONVERGED` means that
+    the answer is a local optimum.
+
+    Attributes:
+        starts: The number of local solves.
+        jacobian: Exact derivatives where JAX has them, or finite differences always.
+
+    Example:
+        >>> import jcde
+        >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
+        >>> result = jcde.solve(problem, 0, jcde.Multistart(8), optima=2)
+        >>> [round(float(x), 2) for x in result.optima.x]
+        [-1.01, 0.99]
+    """
+
+    starts: int = 16
+    jacobian: JacobianMode = "exact"
+
+    def __post_init__(self) -> None:
+        check_common_settings(self)
+        check_number("starts", self.starts, 1, _MOST_STARTS, whole=True)
+        object.__setattr__(self, "starts", int(self.starts))
+
+    @property
+    def capacity(self) -> int:
+        return self.starts
+
+    def options(self, model: Model) -> Options:
+        options = super().options(model)
+        return options._replace(restores=options.exact and model.equalities_dominate)
+
+
+def _primes(count: int) -> np.ndarray:
+    is_prime = np.ones(16 * count + 3, bool)  # the n-th prime is below 16 n for any allowed n
+    for number in range(2, int(len(is_prime) ** 0.5) + 1):
+        is_prime[number**2 :: number] = False
+    return np.flatnonzero(is_prime)[2 : 2 + count]

@@ -1,0 +1,89 @@
+"""Answering a local solve's request through the ledger."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jcde.evaluation.model import Model
+from jcde.ledger import Ledger, tally
+from jcde.local import sqp
+from jcde.local.options import Options
+from jcde.local.scaling import Scaling
+from jcde.local.state import JACOBIAN, PROBES, READY, SQPState, within
+from jcde.points import Points
+
+
+def exchange(
+    ledger: Ledger, state: SQPState, scaling: Scaling, options: Options, to_beat: Any = np.inf
+) -> tuple[Ledger, SQPState]:
+    """One request and its answer. The solve ends if the run does.
+
+    A point with an f above `to_beat` becomes the run's best only if it has slack to spare.
+    """
+    model = ledger.model
+    request = sqp.request(model, state, options)
+
+    def evaluate(count: int) -> tuple[Ledger, Points]:
+        doubtful = sqp.doubts(state, ledger.remaining, to_beat) if options.exact else None
+        after, points = ledger.evaluate(
+            request.x[:count],
+            request.wanted[:count],
+            doubtful=doubtful,
+            fractional=request.fractional,
+        )
+        return after, jax.tree.map(lambda leaf: _spread(leaf, len(request.x)), points)
+
+    def with_values() -> tuple[Ledger, SQPState, Array | None]:
+        count = len(request.x)
+        if count == 1 or model.is_remote:  # which skips the rows that are not wanted
+            after, points = evaluate(count)
+        else:
+            after, points = lax.cond(
+                state.stage == PROBES, lambda: evaluate(count), lambda: evaluate(1)
+            )
+        served = ledger.affordable(request.wanted)
+        unknown = jnp.full((model.derivative_rows(options.hessian), model.dim), np.nan, model.dtype)
+        new = sqp.with_values(model, state, scaling, options, points, served)
+        return after, new, split(model, unknown)[1]
+
+    def with_derivatives() -> tuple[Ledger, SQPState, Array | None]:
+        derivatives = within(model, state.node).derivatives(request, options.hessian)
+        jacobian, hessian = split(model, derivatives[0])
+        return ledger, sqp.with_derivatives(state, jacobian), hessian
+
+    if options.exact:
+        ledger, new, hessian = lax.cond(state.stage == JACOBIAN, with_derivatives, with_values)
+    else:
+        ledger, new, hessian = with_values()
+    ledger = counted(ledger, within(model, state.node), state, new, options)
+    return ledger, sqp.proceed(model, new.ended(~ledger.running), scaling, options, hessian)
+
+
+def split(model: Model, derivatives: Array) -> tuple[Array, Array | None]:
+    """The Jacobian, and the Hessian if there is one."""
+    count = model.signature.count
+    return derivatives[:count], derivatives[count:] if len(derivatives) > count else None
+
+
+def with_counters(ledger: Ledger, options: Options) -> Ledger:
+    """The ledger with the counters of `Result.stats` that local solves need."""
+    return ledger.count(local_solves=0, **{"nonfinite_jacobians": 0} if options.exact else {})
+
+
+def counted(ledger: Ledger, model: Model, old: SQPState, new: SQPState, options: Options) -> Ledger:
+    """The ledger with the Jacobians that an answer has completed, for one solve or for many."""
+    exact = old.stage == JACOBIAN
+    saved = tally(model.continuous)
+    if options.hessian == "exact":  # which takes a point for each pair of variables
+        saved += saved * (saved + 1) // 2
+    ledger = ledger.count_jacobians(new.stage == READY, tally(exact) * saved)
+    return (
+        ledger.count(nonfinite_jacobians=exact & (new.stage == PROBES)) if options.exact else ledger
+    )
+
+
+def _spread(rows: Array, count: int) -> Array:
+    return jnp.broadcast_to(rows, (count, *rows.shape[1:]))

@@ -1,0 +1,98 @@
+"""What finished local solves leave: the distinct optima, and the KKT data at the best point."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jcde.evaluation.model import Model
+from jcde.local.state import SQPState
+from jcde.points import Points, choose, first_index, row
+
+_SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin
+_APPROACH = 0.2  # a step that leaves less of the distance shows fast convergence to that point
+_ERRORS = 10  # roots of epsilon within which a solve finds its x, which matters in float32
+
+
+class Optima(NamedTuple):
+    """The best distinct optima so far, in no order. An empty row has no `hits`."""
+
+    x: Array
+    fun: Array
+    hits: Array
+
+
+class KKT(NamedTuple):
+    """The multipliers and the optimality of the last solve that ended at the best point, `x`."""
+
+    x: Array
+    multipliers: Array
+    optimality: Array
+
+
+def no_optima(model: Model, count: int) -> Optima:
+    blank = model.blank(count)
+    return Optima(blank.x, blank.fun, jnp.zeros(count, np.int32))
+
+
+def no_kkt(model: Model, x: Array) -> KKT:
+    unknown = jnp.full(1 + model.n_inequalities + model.n_equalities, np.nan, model.dtype)
+    return KKT(x, unknown[1:], unknown[0])
+
+
+def apart(model: Model, x: Array, other: Array, scale: Array, share: Any = _SAME_PLACE) -> Array:
+    """The variables in which two points differ by more than this share of their scale."""
+    distance = jnp.abs(model.rounded(x) - model.rounded(other))
+    return (distance > share * scale) | (model.integer & (distance > 0))
+
+
+def rows_near(model: Model, optima: Optima, x: Array, scale: Array, share: Any = 0.0) -> Array:
+    least = max(_SAME_PLACE, _ERRORS * float(np.finfo(model.dtype).eps) ** 0.5)
+    differs = apart(model, optima.x, x[None], scale[None], jnp.maximum(share, least))
+    return (optima.hits > 0) & ~differs.any(1)
+
+
+def joined(model: Model, optima: Optima, solve: SQPState, when: Any) -> SQPState:
+    """The solve, ended at a known optimum if it is next to one and its step leads there."""
+    x, scale = solve.point.x, jnp.where(solve.scale > 0, solve.scale, 1)
+    before, after = (
+        jnp.abs((optima.x - start[None]) / scale[None]).max(1) for start in (x, x + solve.step.move)
+    )
+    leads = (optima.hits > 0) & (before <= _SAME_PLACE) & (after <= _APPROACH * before)
+    expected = solve.merit.of(solve.values + solve.step.change)
+    gain = solve.merit.of(solve.values) - expected
+    leads &= (expected + gain >= optima.fun) & (expected - gain <= optima.fun)
+    joins = when & leads.any() & solve.has_new_step & (solve.age > 0)
+    x, fun, _ = row(optima, first_index(leads))
+    point = solve.point._replace(x=x, fun=fun, violation=jnp.zeros_like(fun))
+    # The solve that found the optimum has the better multipliers.
+    step = solve.step._replace(multipliers=jnp.where(joins, 0, solve.step.multipliers))
+    return solve._replace(
+        point=choose(joins, point, solve.point), step=step, converged=solve.converged | joins
+    ).ended(joins)
+
+
+def with_optimum(optima: Optima, point: Points, matches: Array, when: Array) -> Optima:
+    """One more hit for the first row that `matches`, or else a new row in place of the worst."""
+    known = matches.any()
+    place = first_index(jnp.where(known, matches, optima.fun == optima.fun.max()))
+    here = when & (np.arange(len(optima.fun), dtype=np.int32) == place)
+    better = here & (point.fun < optima.fun)
+    return Optima(
+        jnp.where(better[:, None], point.x[None], optima.x),
+        jnp.where(better, point.fun, optima.fun),
+        jnp.where(known, optima.hits + here, jnp.where(better, 1, optima.hits)),
+    )
+
+
+def with_solve(kkt: KKT, solve: SQPState, is_at_best: Array) -> KKT:
+    """The data of a solve that has ended, if it ended at the best point with a full step."""
+    counts = is_at_best & (solve.step.multipliers[0] == 1) & ~solve.held.any()
+    return choose(counts, KKT(solve.point.x, solve.step.multipliers[1:], solve.optimality), kkt)
+
+
+def at_best(model: Model, kkt: KKT, best: Points, scale: Array) -> KKT:
+    """The same data, or NaN if the best point has moved away since."""
+    moved = apart(model, kkt.x, best.x, scale).any()
+    return KKT(best.x, *(jnp.where(moved, np.nan, part) for part in kkt[1:]))

@@ -1,0 +1,33 @@
+"""What all the local solves of a search share."""
+
+from typing import NamedTuple
+
+from jcde.evaluation.model import Model
+from jcde.evaluation.request import Hessian
+from jcde.operators.jacobian import JacobianMode, is_exact
+
+
+class Options(NamedTuple):
+    """How they get their derivatives, and when they end.
+
+    Attributes:
+        exact: Whether Jacobians are asked for as such, and not as finite differences.
+        hessian: Where the curvature comes from.
+        tolerance: A feasible iterate whose optimality is at most this ends the solve.
+        restores: Whether `restoration` comes before each solve.
+    """
+
+    exact: bool
+    hessian: Hessian = "bfgs"
+    tolerance: float | None = None
+    restores: bool = False
+
+    @classmethod
+    def of(
+        cls, model: Model, mode: JacobianMode, second: bool = False, tolerance: float | None = None
+    ) -> "Options":
+        """A fit gets the Gauss–Newton Hessian, and any other model the exact one if `second`."""
+        if not is_exact(model, mode):
+            return cls(False, "bfgs", tolerance)
+        hessian: Hessian = "exact" if second else "bfgs"
+        return cls(True, "gauss_newton" if model.is_least_squares else hessian, tolerance)
