@@ -1,5 +1,6 @@
 """Fits to simulated data: their times beside SciPy's `least_squares`, and their intervals."""
 
+import functools
 import importlib.util
 import time
 from collections.abc import Callable
@@ -91,11 +92,13 @@ def _ode(_: int, seed: int) -> None:
     samples = clean + 0.002 * random.standard_normal(clean.shape)
     variables = Real(*np.exp(ends), log=True, shape=_RATES)
     problem = Problem.least_squares(lambda rates: _chain(rates) - samples, variables=variables)
-    result, seconds = _timed(jax.jit(lambda key: jcde.solve(problem, key)), jax.random.key(seed))
     starts = [(start,) for start in random.uniform(ends[0], ends[1], (_STARTS, _RATES))]
     funs, peer_seconds = _scipy(lambda logs: _chain(jnp.exp(logs)) - samples, ends, starts)
     print_heading(f"{_RATES} rates through diffrax", "sum of squares", "seconds")
-    print_row("Auto", f"{result.fun:.7g}", f"{seconds:.3g}")
+    for label, algorithm in {"Auto": jcde.Auto(), "Multistart": jcde.Multistart()}.items():
+        solve = jax.jit(functools.partial(jcde.solve, problem, algorithm=algorithm))
+        result, seconds = _timed(solve, jax.random.key(seed))
+        print_row(label, f"{result.fun:.7g}", f"{seconds:.3g}")
     print_row(f"`least_squares`, {_STARTS} starts", f"{funs.min():.7g}", f"{peer_seconds:.3g}")
 
 
@@ -103,7 +106,7 @@ def _batch(count: int, seed: int) -> None:
     (times, samples), start = _samples(count, 30, seed), np.ones(3)
     funs, peer_seconds = _scipy(_decay, (_LOWER, _UPPER), [(start, times, y) for y in samples])
     print_heading(f"{count:,} fits of 30 rows", "as good as `least_squares`", "seconds")
-    for label, algorithm in {"Auto": jcde.Auto()}.items():
+    for label, algorithm in {"Auto": jcde.Auto(), "SQP": jcde.SQP()}.items():
 
         def least(y: Any, algorithm: Any = algorithm) -> Any:
             return jcde.solve(_fit(times, y), seed, algorithm, x0=start).fun

@@ -71,7 +71,7 @@ def measure(names: list[str], *, folder: Path, seed: int, runs: int = 1) -> None
     )
     print("Evaluations are medians of `nfev`, and in brackets with each Jacobian as differences.")
     print("Digits are the fewest to which a standard error agrees with the certified one.")
-    solvers = {"Auto": jcde.Auto()}
+    solvers = {"Auto": jcde.Auto(), "SQP": jcde.SQP()}
     print_heading("fit", "parameters", "rows", *solvers, "`least_squares`", "digits")
     fits, table = read_fits(folder), dict[str, list[Run]]()
     for name in names:

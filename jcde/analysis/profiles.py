@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jcde.algorithms.sqp import SQP
 from jcde.analysis.uncertainty import flat_answer
 from jcde.interfaces.solve import solve
 from jcde.ledger import Status
@@ -45,7 +46,7 @@ class Profiler:
     def _solved(self, lower: Any, upper: Any, start: Any) -> tuple[Any, ...]:
         fixed, unflatten = copy.copy(self._plain), self._layout.unflatten
         fixed.lower, fixed.upper = unflatten(lower), unflatten(upper)
-        result = solve(fixed, x0=unflatten(start), max_evals=100 * (fixed.dim + 1))
+        result = solve(fixed, 0, SQP(), x0=unflatten(start), max_evals=100 * (fixed.dim + 1))
         return result.fun, self._layout.flatten(result.x), result.success, result.status
 
     def _at(self, i: int, value: float, start: np.ndarray) -> Solution:

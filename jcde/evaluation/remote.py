@@ -119,7 +119,9 @@ class RemoteModel(Model):
         if tape is not None:
             return tape.read(kind, *question)
         table = jax.ShapeDtypeStruct((len(x), answer_width(self.signature)), self.dtype)
-        if (callback := self.callback) is None:  # only the shapes are wanted, or a run that has stopped
+        if (
+            callback := self.callback
+        ) is None:  # only the shapes are wanted, or a run that has stopped
             return None, jnp.zeros(table.shape, table.dtype)
         return None, lax.cond(
             question[1].any(),

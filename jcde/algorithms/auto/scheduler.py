@@ -242,7 +242,10 @@ class Auto(Settings, Asking):
         def accept(number: PhaseId) -> dict[int, Any]:
             return own | {number.value: accepting[number].accept(key, context, own[number], points)}
 
-        branches: list[Callable] = [*(functools.partial(accept, number) for number in accepting), lambda: own]
+        branches: list[Callable] = [
+            *(functools.partial(accept, number) for number in accepting),
+            lambda: own,
+        ]
         own = lax.switch(
             first_index((state.turn == np.array(list(accepting), np.int32)) & state.has_proposed),
             branches,
@@ -276,7 +279,10 @@ class Auto(Settings, Asking):
             pending = _pending(state.pending, proposal, launch.is_due)
             return state.own | {number.value: own}, pending, launch, jnp.int32(proposal.status)
 
-        branches: list[Callable] = [*(functools.partial(propose, number) for number in phases), lambda: nothing]
+        branches: list[Callable] = [
+            *(functools.partial(propose, number) for number in phases),
+            lambda: nothing,
+        ]
         own, pending, launch, status = lax.switch(place, branches)
         new = solves.launched(context, state.solves, _scaling(ledger, state), launch, turn)
         turn = jnp.where(launch.is_due & new.current.is_busy, np.int32(PhaseId.SOLVE), turn)

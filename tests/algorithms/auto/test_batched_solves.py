@@ -53,7 +53,8 @@ def test_a_smooth_problem_keeps_the_workers_busy(dim):
     assert_allclose(result.x, -1, atol=1e-5)
     assert_allclose(result.multipliers, 0.5, atol=1e-4)
     assert 8 * wide.waves <= min(result.nfev, default.nfev) < 8 * narrow.waves
-    assert_allclose(result.njev, default.njev, rtol=0.3)
+    # One at a time, a solve also ends early where an earlier one has ended.
+    assert 0.7 * default.njev <= result.njev < 2 * default.njev
 
 
 def test_a_rugged_problem_keeps_the_workers_busy():
