@@ -25,7 +25,7 @@ class Incumbent:
 
     def __init__(self, translation: Translation, relaxation: Relaxation, result: Result) -> None:
         self.translation, self.flat, self.result = translation, translation.flat, result
-        self.sign = -1.0 if self.flat.problem.maximize is True else 1.0
+        self.sign = -1.0 if result.terms.maximize else 1.0
         self._relaxation = relaxation
         self._check_form()
         self._points = np.empty((0, len(self.point)))

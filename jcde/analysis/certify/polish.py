@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jcde.algorithms.sqp import SQP
 from jcde.analysis.certify.definitions import Relaxation
 from jcde.analysis.certify.formulation import Formulation
 from jcde.analysis.certify.incumbent import Incumbent
@@ -25,7 +26,7 @@ def polish(incumbent: Incumbent, point: np.ndarray, fun: float, gap: float) -> N
 
 def _solve_from(incumbent: Incumbent, point: np.ndarray) -> None:
     flat = incumbent.flat
-    result = solve(flat.problem, x0=flat.stated(point), max_evals=_EVALS)
+    result = solve(flat.problem, algorithm=SQP(), x0=flat.stated(point), max_evals=_EVALS)
     incumbent.offer(result)
     if result.status == Status.INTERRUPTED:
         raise KeyboardInterrupt
