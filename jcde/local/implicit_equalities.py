@@ -2,6 +2,7 @@
 
 A solve keeps a margin inside each constraint. Here the margins conflict, and it would end a
 rounding outside. So these constraints get no margin, and a variable next to a bound is put on it.
+So is one next to zero, which is the only number that rounding never carries a small step onto.
 """
 
 import jax.numpy as jnp
@@ -25,8 +26,8 @@ def found(merit: Merit, values: Array, step: Step, penalty_bounds: Array, norms:
 
 
 def onto_bounds(model: Model, x: Array, step: Step, scale: Array) -> Step:
-    """The step, ending on each bound that it would miss by a tiny share of the scale."""
+    """The step, ending on zero or on a bound where it would miss one by a tiny share of the scale."""
     tiny, move = jnp.finfo(x.dtype).eps ** _TINY_EXPONENT * scale, step.move
-    for bound in (model.lower, model.upper):
+    for bound in (jnp.zeros_like(x), model.lower, model.upper):
         move = jnp.where(jnp.abs(x + step.move - bound) < tiny, bound - x, move)
     return step._replace(move=move)

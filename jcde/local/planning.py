@@ -27,7 +27,11 @@ _SLOW_GAIN, _WRONG_CURVATURE = 0.01, 0.3
 def planned(
     model: Model, state: SQPState, scaling: Scaling, options: Options, hessian: Array | None
 ) -> SQPState:
-    """The state with its next step. A `hessian` that is not finite is replaced by BFGS."""
+    """The state with its next step. A `hessian` that is not finite is replaced by BFGS.
+
+    If the step shows new implicit equalities, the state only notes those, and is still `READY`.
+    """
+    unplanned = state
     x, scale, values, matrix = state.point.x, state.scale, state.values, state.jacobian.matrix
     eps, norms, previous = jnp.finfo(model.dtype).eps, lengths(matrix), state.step
     norm = jnp.maximum(norms[0], state.gradient_norm / _NORM_DECAY)
@@ -74,9 +78,10 @@ def planned(
     keeps = state.restoring & jnp.isfinite(state.point.fun)
     step = step._replace(multipliers=jnp.where(keeps, previous.multipliers, multipliers))
     if state.implicit is not None:
-        implicit = state.implicit | implicit_equalities.found(merit, values, step, bounds, norms)
-        step = implicit_equalities.onto_bounds(model, x, step, jnp.where(implicit.any(), scale, 0))
-        state = state._replace(implicit=implicit)
+        snaps = state.implicit.any() | (state.point.violation > 0)
+        found = implicit_equalities.found(merit, values, step, bounds, norms) & ~state.implicit
+        step = implicit_equalities.onto_bounds(model, x, step, jnp.where(snaps, scale, 0))
+        again = unplanned._replace(implicit=state.implicit | found)
 
     sizes, gradient = jnp.abs(step.multipliers), step.multipliers @ matrix
     weights = jnp.minimum(jnp.maximum(_WEIGHT_MARGIN * sizes, merit.weights / 2), bounds)
@@ -91,6 +96,9 @@ def planned(
         gradient_norm=norm,
         optimality=jnp.where(norms[0] > 0, error, 0),
     )
+    if state.implicit is not None:
+        # The multipliers of margins that conflict are huge, and would mislead the next steps too.
+        state = choose(found.any(), again, state)
     if hessian is None and options.tolerance is None:
         return state
     # Unlike one by BFGS, a Newton step that promises nothing can be believed without trying it.
@@ -99,6 +107,7 @@ def planned(
     converged &= state.is_safe & ~state.held.any() & ~state.unconstrained
     if options.tolerance is not None:
         converged |= (state.optimality <= options.tolerance) & (state.point.violation == 0)
+    converged &= state.stage == TRIAL
     return state._replace(converged=converged).ended(converged)
 
 

@@ -7,6 +7,7 @@ Lengths are shares of each variable's scale and tolerances are rounding errors, 
 Integer variables keep the values that they start with, unless the solve relaxes them.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -110,11 +111,11 @@ def proceed(
 ) -> SQPState:
     """The state with its next request, after an answer, which may have brought a `hessian`."""
     model = within(model, state.node)
-    state = lax.cond(
-        state.stage == READY,
-        lambda: planned(model, state, scaling, options, hessian),
-        lambda: state,
-    )
+    plan = functools.partial(planned, model, scaling=scaling, options=options, hessian=hessian)
+    if state.implicit is None:
+        state = lax.cond(state.stage == READY, plan, lambda same: same, state)
+    else:
+        state = lax.while_loop(lambda state: state.stage == READY, plan, state)
     trial = line_search.trial_point(
         model, state.search, state.point.x, state.step, state.scale, state.factor
     )

@@ -71,7 +71,9 @@ def propose(key: Array, context: Context, own: Check) -> tuple[Check, Proposal]:
         context.sample.unit,
     )
     judges = own.stage == _SOLVING
-    status = jnp.where(judges & _is_settled(context, own), Status.CONVERGED, Status.RUNNING)
+    is_open = context.verdict is not None and context.verdict.is_open
+    status = jnp.where(is_open, Status.BUDGET_SPENT, Status.CONVERGED)
+    status = jnp.where(judges & _is_settled(context, own), status, Status.RUNNING)
     fresh = own._replace(
         todo=context.findings.loose & (model.lower < model.upper),
         batches=jnp.int32(0),

@@ -127,10 +127,11 @@ TREE_PATIENCE, MOST_IDLE_STEPS = 48, 4000  # trees or SQP steps without a gain t
 # Where full trees close and their roots agree, the problem looks convex. Then each counts for more,
 # so that 16 starts must agree as in any run, or fewer where they are long.
 CLOSED_TREE_WEIGHT, MOST_PROVING_STEPS = 3, 1200
+MOST_CLOSING_STEPS = 40_000  # without a gain; this bounds the time of a tree that cannot close
 NODE_GAIN = 1e-5  # of the gap between the roots' bound and the best f: a node must promise more
 SAME_BOUND = 3e-3  # of that gap: two relaxations of one convex problem end nearer to each other
 SAME_BOUND_EXPONENT = 0.4  # the relative difference that counts where there is no gap
-OPEN_NODES = 256  # a search that needs more could not close them all anyway
+OPEN_NODES = 256  # enough for a depth-first search, which takes over when half are in use
 LEAST_PSEUDOCOST = 1e-3  # of the mean, so that a side that costs nothing does not hide the other
 NEARLY_INTEGER = 1e-3  # the tolerance of an equality leaves such fractions, so try rounding them
 INTEGER_EXPONENT = 0.6  # a fraction below eps**this is rounding

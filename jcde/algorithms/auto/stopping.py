@@ -37,10 +37,14 @@ class Purpose(enum.IntEnum):
 
 
 class Verdict(NamedTuple):
-    """Branch and bound has found no f below `floor`, which is infinite if that says nothing."""
+    """Branch and bound has found no f below `floor`, which is infinite if that says nothing.
+
+    It `is_open` if the problem looked convex, and yet no tree could be closed.
+    """
 
     floor: Array
     looks_convex: Array
+    is_open: Array
 
 
 class Findings(NamedTuple):

@@ -76,7 +76,7 @@ def _new_series(ledger: Ledger) -> Series:
 
 def init(settings: Settings, ledger: Ledger, sampled: Points) -> Branching:
     model, no, series = ledger.model, jnp.bool(False), _new_series(ledger)
-    none, verdict = jnp.zeros(model.dim, bool), Verdict(series.root, no)
+    none, verdict = jnp.zeros(model.dim, bool), Verdict(series.root, no, no)
     return Branching(
         jnp.int32(_IDLE), series, none, tree.bare(model), no, series.root, jnp.int32(-1), verdict
     )
@@ -114,6 +114,13 @@ def propose(key: Array, context: Context, own: Branching) -> tuple[Branching, Pr
     most = jnp.where(proves, const.MOST_PROVING_STEPS, const.MOST_IDLE_STEPS)
     is_idle = ledger.generation - series.gained_at >= most
     exhausted = (~goes_on & (series.stalls >= const.TREE_PATIENCE)) | is_idle
+    # On a problem that looks convex, an open node may hold a better point, so a tree must close.
+    must_close = ~series.varied & ~series.closed & (series.root < np.inf)
+    is_too_long = ledger.generation - series.gained_at >= const.MOST_CLOSING_STEPS
+    gives_up = must_close & (
+        (is_too_long & ledger.task.open_ended) | (ledger.nfev >= series.last_nfev)
+    )
+    exhausted &= ~must_close | gives_up
     solves = ~begins & ~exhausted & own.fractional.any() & (ledger.nfev < series.last_nfev)
     own = lax.cond(goes_on, lambda: own, lambda: _with_new_tree(context, own, draws))
 
@@ -124,7 +131,7 @@ def propose(key: Array, context: Context, own: Branching) -> tuple[Branching, Pr
     radius = jnp.where(rounds_it, const.ROUNDED_RADIUS, const.RELAXATION_RADIUS)
     own = own._replace(
         stage=jnp.where(begins, _PROBED, jnp.where(solves, _SOLVING, _IDLE)),
-        verdict=choose(exhausted, _verdict(context, own), own.verdict),
+        verdict=choose(exhausted | gives_up, _verdict(context, own, gives_up), own.verdict),
     )
     probes, wanted = relaxation.probes(model, ledger.best.x)
     relaxable, start = jnp.asarray(model.relaxable), Start(x, radius, node=node)
@@ -152,10 +159,15 @@ def _take_in(context: Context, own: Branching, weights: Array) -> tuple[Branchin
     margin, varied = const.NODE_GAIN * _gap(root, incumbent), series.varied | differs
 
     weights = jnp.where(own.fractional, weights, 0)
-    grown, goes_on, closed = tree.grow(
-        own.tree, solve.point, bound, (root, incumbent - margin), weights
+    # Once a second root agrees with the first, a full tree has no limit.
+    is_endless = (
+        at_root & (series.trees > const.TREE_CYCLE) & ~varied & ~series.closed & (root < np.inf)
     )
-    closed &= own.is_full
+    nodes = jnp.where(is_endless, np.iinfo(np.int32).max, own.tree.nodes_left)
+    grown, goes_on, closed = tree.grow(
+        own.tree._replace(nodes_left=nodes), solve.point, bound, (root, incumbent - margin), weights
+    )
+    closed &= own.is_full & (root < np.inf)
     gains = own.fun - incumbent > margin + _blur(incumbent)
     stalls = jnp.where(closed & ~varied, const.CLOSED_TREE_WEIGHT, (~goes_on).astype(np.int32))
     restarts = gains | (~goes_on & (series.trees == 1))
@@ -198,7 +210,7 @@ def _with_new_tree(context: Context, own: Branching, draws: Array) -> Branching:
     return own._replace(series=series, tree=planted, is_full=is_full)
 
 
-def _verdict(context: Context, own: Branching) -> Verdict:
+def _verdict(context: Context, own: Branching, is_open: Array) -> Verdict:
     """What a first series says that has run out of gains, if its relaxations showed the problem.
 
     With integer variables alone, evolution is cheap, and only a tree that closes says anything.
@@ -207,4 +219,4 @@ def _verdict(context: Context, own: Branching) -> Verdict:
     sound = ~jnp.asarray(model.may_jump) & jnp.all(own.fractional == model.integer)
     sound &= (own.rounds == 0) & (own.fun < np.inf) & (series.closed | model.continuous.any())
     floor = own.fun - const.SAME_BOUND * _gap(series.root, own.fun) - _blur(own.fun)
-    return Verdict(jnp.where(sound, floor, np.inf), ~series.varied)
+    return Verdict(jnp.where(sound, floor, np.inf), ~series.varied, is_open)

@@ -41,7 +41,12 @@ def is_near_its_end(solve: SQPState) -> Array:
     )
     # A new Hessian knows no curvature yet, so only a promise of nothing at all can be believed.
     precision = const.RELAXATION_PRECISION ** jnp.where(solve.age > 0, 1, 2)
-    return solve.has_new_step & (promised <= gap * precision)
+    # A violation that the next step expects to remove is no reason to call the node infeasible.
+    conflict = const.CONFLICT * solve.gradient_norm
+    is_clear = (merit.penalty(values) <= conflict) | (
+        merit.penalty(values + solve.step.change) > conflict
+    )
+    return solve.has_new_step & is_clear & (promised <= gap * precision)
 
 
 def bound_of(solve: SQPState) -> Array:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jcde.algorithms.auto import constants as const
 from jcde.evaluation.model import Model
+from jcde.ledger import tally
 from jcde.points import Points, choose, first_index, row, with_row
 
 
@@ -41,6 +42,7 @@ class Tree(NamedTuple):
         rounds_it: Whether that solve is no relaxation, but has the node's x rounded.
         waiting: The other open nodes.
         nodes_left: After so many more, no new dive begins.
+        is_complete: False once an open node has been dropped for lack of room.
         threshold: A dive rounds up from this fraction on.
         rises: The sum of the bound's rises per unit of shift: a row for down and one for up.
         counts: Their number. Both are kept from tree to tree.
@@ -50,6 +52,7 @@ class Tree(NamedTuple):
     rounds_it: Array
     waiting: Branch
     nodes_left: Array
+    is_complete: Array
     threshold: Array
     rises: Array
     counts: Array
@@ -64,7 +67,9 @@ def bare(model: Model) -> Tree:
         vectors, vectors, vectors, numbers + np.inf, jnp.zeros(const.OPEN_NODES, np.int32), numbers
     )
     costs = vectors[:2]
-    return Tree(row(none, 0), jnp.bool(True), none, jnp.int32(0), numbers[0], costs, costs)
+    return Tree(
+        row(none, 0), jnp.bool(True), none, jnp.int32(0), jnp.bool(True), numbers[0], costs, costs
+    )
 
 
 def planted(old: Tree, lower: Array, upper: Array, x: Array, nodes: Any, threshold: Array) -> Tree:
@@ -75,6 +80,7 @@ def planted(old: Tree, lower: Array, upper: Array, x: Array, nodes: Any, thresho
         rounds_it=jnp.bool(False),
         waiting=old.waiting._replace(bound=jnp.full_like(old.waiting.bound, np.inf)),
         nodes_left=nodes,
+        is_complete=jnp.bool(True),
         threshold=threshold,
     )
 
@@ -108,15 +114,23 @@ def grow(
     dives = (node.bound < cutoff) & ~rounds_it & ~is_done & candidates.any()
 
     first, second = _children(tree, node, jnp.where(candidates, weights, 0))
-    waiting = _push(tree.waiting, second._replace(bound=jnp.where(dives, second.bound, np.inf)))
+    waiting = tree.waiting._replace(
+        bound=jnp.where(tree.waiting.bound < cutoff, tree.waiting.bound, np.inf)
+    )
+    is_complete = tree.is_complete & ~(dives & (waiting.bound < np.inf).all())
+    waiting = _push(waiting, second._replace(bound=jnp.where(dives, second.bound, np.inf)))
     waiting, following = _pop(waiting, ~dives & ~rounds_it)
     current = choose(rounds_it, node, choose(dives, first, following))
     closed = ~(current.bound < cutoff)
     goes_on = rounds_it | dives | (~closed & (tree.nodes_left > 0))
     tree = tree._replace(
-        current=current, rounds_it=rounds_it, waiting=waiting, nodes_left=tree.nodes_left - 1
+        current=current,
+        rounds_it=rounds_it,
+        waiting=waiting,
+        nodes_left=tree.nodes_left - 1,
+        is_complete=is_complete,
     )
-    return tree, goes_on, closed
+    return tree, goes_on, closed & is_complete
 
 
 def _with_rise(tree: Tree, bound: Array) -> Tree:
@@ -153,7 +167,13 @@ def _push(waiting: Branch, node: Branch) -> Branch:
 
 
 def _pop(waiting: Branch, wanted: Array) -> tuple[Branch, Branch]:
-    """The open nodes without the most promising, if it is wanted; and that one."""
-    place = first_index(waiting.bound == waiting.bound.min())
+    """The open nodes without the next one, if it is wanted; and that one.
+
+    That is the most promising; or, once room is short, the least, whose subtree is soon done.
+    """
+    is_open = waiting.bound < np.inf
+    is_crowded = tally(is_open) > const.OPEN_NODES // 2
+    order = jnp.where(is_crowded & is_open, -waiting.bound, waiting.bound)
+    place = first_index(order == order.min())
     taken = wanted & (np.arange(const.OPEN_NODES, dtype=np.int32) == place)
     return waiting._replace(bound=jnp.where(taken, np.inf, waiting.bound)), row(waiting, place)
