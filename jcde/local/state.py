@@ -138,7 +138,8 @@ class SQPState(NamedTuple):
     def is_blind(self) -> Array:
         """Whether the iterate violates a constraint that has no gradient to lead back."""
         violated = self.merit.excess(self.values) > self.merit.margin
-        return (self.step.multipliers[0] == 1) & jnp.any(violated & (self.merit.weights == 0))
+        is_flat = ~jacobians.finite(self.jacobian.columns).any(0)
+        return (self.step.multipliers[0] == 1) & jnp.any(violated & is_flat)
 
     def ended(self, when: Any = True) -> "SQPState":
         return self._replace(stage=jnp.where(when, ENDED, self.stage))
