@@ -20,10 +20,14 @@ def on_the_disc(objective: Callable, black_box: bool = False) -> jcde.Problem:
     return jcde.Problem(objective, *BOX.T, inequalities=disc, black_box=black_box)
 
 
-def hills(radius: Any) -> jcde.Problem:
+def rugged(x: Array) -> Array:
+    return jnp.sum(x**2 - jnp.cos(30 * x))
+
+
+def hills(radius: Any, tilt: float = 1.0) -> jcde.Problem:
     """The README's example, which has several basins."""
     return jcde.Problem(
-        lambda x, radius: jnp.sum(x**2 / 8 + jnp.sin(3 * x)) - x[0],
+        lambda x, radius: jnp.sum(x**2 / 8 + jnp.sin(3 * x)) - tilt * x[0],
         [-3, -3],
         [3, 3],
         inequalities=lambda x, radius: x @ x - radius**2,

@@ -1,5 +1,6 @@
 """The waits for a first answer, from the call to the result, with all the cores."""
 
+import functools
 import importlib.util
 import tempfile
 import warnings
@@ -19,6 +20,8 @@ from jcde.experiments.speed.timing import Effort, Table, in_new_process, timed
 Waits = dict[str, float]
 
 _PEER = "mutax's first call"
+_AGAIN, _AGAIN_BY_SCIPY = "the same again", "the same by SciPy's differential_evolution"
+_REPEATS = 9  # of these two, whose median counts
 _PENALTY = 1e3
 # Two have no reachable target, and the other two take far more searching than compiling.
 _LEFT_OUT = "g02", "g17", "g20", "g22"
@@ -62,7 +65,7 @@ def _prototyping() -> Waits:
         ),
     }
     waits = {name: _wait(models.on_the_disc(objective)) for name, objective in edits.items()}
-    return waits | {"the first that needs evolution": _wait(models.hills(1.5))}
+    return waits | {"the first that needs evolution": _wait(models.on_the_disc(models.rugged))}
 
 
 def _new_process() -> Waits:
@@ -93,6 +96,33 @@ def _costly_alone(name: str, build: Callable[[], jcde.Problem]) -> Waits:
     return {f"{name}: jit of its values and its Jacobian alone": seconds}
 
 
+def _readme() -> Waits:
+    """The README's example: at first, again, by SciPy's DE, and its derivative after an edit."""
+    from scipy.optimize import NonlinearConstraint, differential_evolution
+
+    def by_scipy(seed: int) -> Any:
+        disc = NonlinearConstraint(lambda x: x @ x - 1.5**2, -np.inf, 0)
+        return differential_evolution(
+            lambda x: np.sum(x**2 / 8 + np.sin(3 * x)) - x[0],
+            [(-3, 3)] * 2,
+            constraints=disc,
+            rng=seed,
+        ).fun
+
+    def gradient(tilt: float) -> float:
+        return timed(lambda: jax.grad(lambda r: jcde.solve(models.hills(r, tilt)).fun)(1.5))[0]
+
+    waits = {"the README's example, with an empty cache": _wait(models.hills(1.5))}
+    with warnings.catch_warnings(action="ignore"):
+        solvers = lambda seed: jcde.solve(models.hills(1.5), seed), by_scipy
+        turns = [
+            [timed(functools.partial(s, seed))[0] for s in solvers] for seed in range(_REPEATS)
+        ]
+    waits[_AGAIN], waits[_AGAIN_BY_SCIPY] = np.median(turns, axis=0)
+    gradient(1.0)
+    return waits | {"`grad` of it outside `jit`, after an edit": gradient(1.1)}
+
+
 def _transformed() -> Waits:
     batched = jax.jit(jax.vmap(lambda radius: jcde.solve(models.hills(radius)).fun))
     radii = np.linspace(1, 3, 100)
@@ -102,7 +132,7 @@ def _transformed() -> Waits:
 def _turn(quick: bool) -> Waits:
     """Each group of calls shares a cache, which starts empty; each call has a new process."""
     groups: list[list[tuple]] = [[(_mutax,)]] if importlib.util.find_spec("mutax") else []
-    groups += [[(_scipy,)], [(_prototyping,), (_new_process,)]]
+    groups += [[(_scipy,)], [(_prototyping,), (_new_process,)], [(_readme,)]]
     groups.append(
         [
             (_black_box, f"a black box{when}")
@@ -132,5 +162,12 @@ def table(effort: Effort) -> Table:
         [
             [name, f"{seconds:.2f}", f"{seconds / best[_PEER]:.2f}×" if _PEER in best else ""]
             for name, seconds in best.items()
+        ]
+        + [
+            [
+                "the same again, over SciPy's",
+                "",
+                f"{best[_AGAIN] / best[_AGAIN_BY_SCIPY]:.2f}× SciPy's",
+            ]
         ],
     )

@@ -37,3 +37,12 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def first_output_varies(jaxpr: Jaxpr) -> bool:
+    """Whether it may depend on the last input."""
+    varying = {jaxpr.invars[-1]}
+    for equation in jaxpr.eqns:
+        if any(isinstance(atom, Var) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+    return isinstance(jaxpr.outvars[0], Var) and jaxpr.outvars[0] in varying

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -17,15 +16,14 @@ from jcde.backend.meshes import is_placed
 from jcde.backend.tracing import in_transformation
 from jcde.engine import programs
 from jcde.engine.checkpoint import Checkpoint, writable
+from jcde.engine.memory import check_memory
 from jcde.engine.programs import State
 from jcde.engine.search import Search, jitted
 from jcde.ledger import Record
 from jcde.points import rows
 from jcde.result import Result
 
-# A chunk holds its input, its output and a working copy of every run's state.
-_STATE_COPIES = 3
-_SECONDS_PER_STATE_BYTE = 3e-8  # of search, against which that copying is a few hundredths
+_SECONDS_PER_STATE_BYTE = 3e-8  # of search, against which copying the state is a few hundredths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,7 +63,7 @@ class Runs:
         spreads = (count or 1) > 1 and jax.device_count() > 1 and not (self.traced or search.host)
         if spreads and not is_placed((search.task, self.words, known)):
             self.mesh = Mesh(np.array(jax.devices()), ("runs",))
-        self._check_memory()
+        check_memory(search, count or 1, self.state_bytes)
 
     @functools.cached_property
     def shapes(self) -> State:
@@ -88,15 +86,6 @@ class Runs:
     def is_watched(self) -> bool:
         """Whether `watched_by` sees the compiling of its programs."""
         return self.mesh is None and self.search.device(self.words, self.known) is not None
-
-    def _check_memory(self) -> None:
-        needed, available = _STATE_COPIES * self.state_bytes, memory_bytes()
-        if needed > available:
-            raise ValueError(
-                f"{self.count or 1:,} run(s) of this size need about {needed / 2**30:,.1f} GiB, "
-                f"but there are {available / 2**30:,.1f} GiB of memory. Use fewer `runs` at a "
-                "time, or a smaller population"
-            )
 
     def _call(self, program: Callable, *arguments: Any) -> Any:
         if self.count is not None:
@@ -143,13 +132,3 @@ class Runs:
         shapes = jax.tree.map(lambda s: s.update(shape=axis + s.shape), self.shapes)
         state = checkpoint.load(shapes, jax.jit(run_seed)(self.words, np.uint32(0)))
         return None if state is None else self.adopt(state)
-
-
-def memory_bytes() -> float:
-    """The bytes that the devices have between them."""
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if limit:
-        return limit * jax.device_count()
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * jax.process_count()

@@ -99,6 +99,10 @@ class Host:
             self.journal.prepaid[key], error = self._row(values)
             self._note(error, x)
 
+    @property
+    def has_objective(self) -> bool:
+        return "f" not in self._holes
+
     def call_once(self, x: np.ndarray) -> Values:
         with jax.ensure_compile_time_eval():
             ((_, values),) = self._spread(self._call, [x], lambda: math.inf)

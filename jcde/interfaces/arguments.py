@@ -12,6 +12,7 @@ from jax import Array
 from jcde.algorithms.asking import Asking
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.jaxprs import first_output_varies
 from jcde.backend.tracing import (
     PyTree,
     array_module,
@@ -65,13 +66,12 @@ def read_search(
             "in batches, so leave it out"
         )
     count = 0 if optima is None else _read_optima(optima, algorithm)
-    has_objective = _has_objective(problem)
     needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
     if needs_box and not is_traced(bounds):
         _check_box(problem, type(algorithm).__name__)
     # A black box that fails at its first point tries these next.
     hints = _read_x0(problem, x0 if problem.black_box and not is_traced(x0) else None)
-    coding, problem = problem.coding(), problem.searched()
+    stated, coding, problem = problem, problem.coding(), problem.searched()
     host, asks = None, isinstance(algorithm, Asking)
     if problem.black_box:
         is_local = getattr(algorithm, "is_local", False)
@@ -91,7 +91,7 @@ def read_search(
     # Elsewhere new bounds must compile nothing; here they mean a new program in any case.
     if host is None and not is_traced(bounds) and in_transformation(searched):
         searched = dataclasses.replace(searched, is_narrow=has_no_wide_range(model))
-    seeks_feasibility = asks and not has_objective and not count
+    seeks_feasibility = asks and not count and not _has_objective(stated, model, host)
     if seeks_feasibility:
         target = problem.dtype.type(np.inf)
     marks, open_ended = history_marks(budget), np.bool_(max_evals is None)
@@ -182,6 +182,9 @@ def _read_optima(optima: Any, algorithm: Algorithm) -> int:
     return read_count("optima", optima, _MOST_OPTIMA)
 
 
-def _has_objective(problem: Problem) -> bool:
-    functions = problem.functions
-    return not isinstance(functions, Separate) or functions.function.value is not None
+def _has_objective(problem: Problem, model: Model, host: Host | None) -> bool:
+    if isinstance(model, TracedModel):
+        return first_output_varies(model.program.jaxpr)
+    if isinstance(problem.functions, Separate):
+        return problem.functions.function.value is not None
+    return host is None or host.has_objective

@@ -12,8 +12,8 @@ import numpy as np
 from jcde.backend.cores import on_threads, thread_count
 from jcde.backend.lapack import waits_for_threads
 from jcde.backend.tracing import in_transformation, on_cpu
+from jcde.engine.memory import memory_bytes
 from jcde.engine.progress import live_display
-from jcde.engine.runs import memory_bytes
 from jcde.evaluation.runtime_errors import model_errors_explained
 
 # On one CPU, so many pieces keep its cores busy to the end. They never depend on the number of

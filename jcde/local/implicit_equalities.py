@@ -26,7 +26,7 @@ def found(merit: Merit, values: Array, step: Step, penalty_bounds: Array, norms:
 
 
 def onto_bounds(model: Model, x: Array, step: Step, scale: Array) -> Step:
-    """The step, ending on zero or on a bound where it would miss one by a tiny share of the scale."""
+    """The step, ending on zero or a bound where it would miss that by a tiny share of the scale."""
     tiny, move = jnp.finfo(x.dtype).eps ** _TINY_EXPONENT * scale, step.move
     for bound in (jnp.zeros_like(x), model.lower, model.upper):
         move = jnp.where(jnp.abs(x + step.move - bound) < tiny, bound - x, move)

@@ -10,8 +10,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jcde.backend import fusion
 from jcde.backend.fusion import each, fused, settle
 
-pytestmark = pytest.mark.smoke
-
 pytestmark = pytest.mark.usefixtures("optimised")
 
 

@@ -223,3 +223,16 @@ def test_the_sample_of_a_saved_ask_tell_goes_on():
         search.tell([(x["a"] - 0.2) ** 2 + len(x["metal"]) for x in points])
     assert told < search.result().nfev == 200
     assert search.result().x == {"a": pytest.approx(0.2, abs=1e-5), "metal": "tin"}
+
+
+def test_a_black_box_that_fails_at_its_first_point_is_still_compared(tmp_path):
+    def moved_to(centre):
+        def objective(x):
+            return (x[0] - centre) ** 2 if x[0] > 4.5 else np.nan
+
+        return Problem(objective, [0.0], 5, black_box=True)
+
+    options = {"x0": [4.8], "max_evals": 20, "checkpoint": tmp_path / "search.npz"}
+    assert solve(moved_to(4.6), **options).stats["failures"] > 0
+    with pytest.raises(CheckpointError, match="another problem"):
+        solve(moved_to(4.9), **options)
