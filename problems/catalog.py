@@ -46,7 +46,7 @@ class Benchmark(Problem):
     instance: int | None = None
 
     def evaluate(self, x: Any) -> tuple[Array, Array, Array]:
-        """f, g and h at one point. CEC2020 rounds its whole variables, as its organisers do."""
+        """f, g and h at one point. CEC2020 rounds its integer variables, as its organisers do."""
         if str(self.name).startswith("cec2020/") and self.layout.integer.any():
             rows = jnp.asarray(read_points(self.layout, self.options, x, "x"), self.dtype)
             x = jnp.where(self.layout.integer, lax.round(rows), rows)  # halves away from 0
@@ -138,8 +138,8 @@ def get(name: str, dim: int | None = None, instance: int | None = None) -> Bench
     name = _match("problem", name, names())
     suite = name.partition("/")[0]
     definition = _DEFINITIONS[name]
-    instance = _whole("instance", instance)
-    dim = _dimension(name, _whole("dim", dim), instance)
+    instance = _integer("instance", instance)
+    dim = _dimension(name, _integer("dim", dim), instance)
 
     best_known = definition.best_known
     if instance is None:
@@ -189,11 +189,11 @@ def _match(kind: str, given: str, valid: list[str]) -> str:
     )
 
 
-def _whole(argument: str, value: object) -> int | None:
+def _integer(argument: str, value: object) -> int | None:
     if value is None:
         return None
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{argument} must be a whole number or None, got {value!r}.")
+        raise TypeError(f"{argument} must be an integer or None, got {value!r}.")
     return int(value)
 
 

@@ -57,7 +57,7 @@ def measure(
     )
     print("f, `nfev` and a run's time are medians. Times are CPU seconds.")
     print_heading(
-        *("model", "variables", "whole", "successes", "f", "f*", "`nfev`", "status"),
+        *("model", "variables", "integer", "successes", "f", "f*", "`nfev`", "status"),
         *("a run, s", "compiling, s", "SCIP, s"),
     )
     by_kind: dict[str, list[list[Run]]] = collections.defaultdict(list)
