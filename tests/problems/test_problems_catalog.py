@@ -46,8 +46,8 @@ def test_get_in_any_letter_case() -> None:
         ("cec2010/C06", {"dim": 10**7}, ValueError, "from 2 to 1000"),
         ("cec2010/C06", {"dim": 10**7, "instance": 0}, ValueError, "from 2 to 1000"),
         ("cec2010/C06", {"dim": 0, "instance": 0}, ValueError, "from 2 to 1000"),
-        ("cec2010/C06", {"dim": 10.5}, TypeError, "dim must be a whole number"),
-        ("cec2010/C06", {"instance": True}, TypeError, "instance must be a whole number"),
+        ("cec2010/C06", {"dim": 10.5}, TypeError, "dim must be an integer"),
+        ("cec2010/C06", {"instance": True}, TypeError, "instance must be an integer"),
         ("cec2010/C06", {"instance": -1}, ValueError, "instance must be 0 or more"),
     ],
 )

@@ -38,6 +38,7 @@ FEWEST_AGREEING = 3  # two solves agree too easily by chance
 LARGE_PROBLEM = 63  # variables; a solve's work grows as their cube, so beyond this fewer must agree
 MOST_OPTIMA = 12  # with more, unseen ones are likely, and evolution finds the best sooner
 SOLVES_PER_SUCCESS = 6  # where more than so many solves fail for each that succeeds, evolution acts
+BLOCKED_EXPONENT = 0.4  # at a smooth optimum, a step promises less than eps**this of f's size
 UNFINISHED_REACH = 0.03  # of the scale: how far from its optimum a solve that gave up may still be
 INTEGER_PATIENCE = 1.5  # times the stall count: rounds agree by chance more often on a staircase
 BRANCHED_PATIENCE = 0.5  # likewise, as the trees have been attempts too; half again if convex

@@ -58,6 +58,7 @@ class Findings(NamedTuple):
         starts: The solves of multistart that have ended.
         successes: Those of them that ended feasible.
         distinct: The optima that they ended at.
+        is_rough: Whether a solve has ended at a jump or a kink.
         needs_evolution: Whether the problem has given cause not to trust multistart alone.
         stalls: The stall count of the rounds of evolution.
         uses_epsilon: False once a round has been stranded where a constraint has no gradient.
@@ -74,6 +75,7 @@ class Findings(NamedTuple):
     starts: Array
     successes: Array
     distinct: Array
+    is_rough: Array
     needs_evolution: Array
     stalls: Array
     uses_epsilon: Array
@@ -92,6 +94,7 @@ def none_yet(ledger: Ledger, x: Array, width: Array) -> Findings:
         *(worst, worst, jnp.zeros_like(worst), width),
         *(optima.no_kkt(model, x), optima.no_optima(model, _most_optima(ledger))),
         *(zero, zero, zero),
+        is_rough=jnp.bool(False),
         # Solves hold integer variables still, so their agreement would say nothing about those.
         needs_evolution=jnp.bool(model.has_integers),
         stalls=zero,
@@ -156,6 +159,13 @@ def weigh(
     distinct = old.distinct + (is_optimum & ~known.any())
     # On a plateau, equal values at different places are no sign of an optimum.
     misled = (solved & ~here & sample.has_plateau) | (improved & ~first & ~is_start)
+    # At a jump or a kink, a solve ends though its step promises more. Such basins can be narrow.
+    promised = solve.merit.of(solve.values) - solve.merit.of(solve.values + solve.step.change)
+    is_blocked = (
+        is_optimum & (solve.search.length < 1) & (promised > eps**const.BLOCKED_EXPONENT * typical)
+    )
+    is_rough = old.is_rough | (is_blocked & (solve.step.multipliers[0] == 1))
+    misled |= is_rough & (distinct > 1)
     # A solve that fails is no evidence of another basin, but many say that solves do not suit.
     mostly_fail = starts > const.SOLVES_PER_SUCCESS * (successes + 1)
     too_many = distinct > _most_optima(ledger)
@@ -169,6 +179,7 @@ def weigh(
         starts=starts,
         successes=successes,
         distinct=distinct,
+        is_rough=is_rough,
         needs_evolution=old.needs_evolution | misled | mostly_fail | too_many,
         stalls=jnp.where(advanced, 0, stalls),
         uses_epsilon=jnp.where(ends_round, ~solve.is_blind, old.uses_epsilon),
