@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 
 from jcde import Certificate, Problem, certify, problems, solve
+from jcde.algorithms.protocol import Algorithm
 from jcde.analysis.certify.translation import translate
 from jcde.experiments.assess import minlplib
 from jcde.experiments.assess.algebraic import read_model
@@ -41,10 +42,14 @@ def measure(
     folder: Path | None = None,
     max_seconds: float | None = None,
     max_evals: int = 1000,
+    algorithm: Algorithm | None = None,
 ) -> None:
     if max_seconds is None:
         max_seconds = _SECONDS if folder is None else _SECONDS_FOR_FILES
-    print(f"Auto has {max_evals:,} evaluations, and then SCIP {max_seconds:g} s of wall time.")
+    searcher = "Auto" if algorithm is None else type(algorithm).__name__
+    print(
+        f"{searcher} has {max_evals:,} evaluations, and then SCIP {max_seconds:g} s of wall time."
+    )
     print("A bound is too high if it is above the known f by more than its tolerance.")
     print_heading(
         "problem", "outcome", "first f", "f", "bound", "known f", "gap", "SCIP, s", "note"
@@ -55,7 +60,7 @@ def measure(
         count = counts[name.partition("/")[0]]
         try:
             translate(problem)  # spares the solve of a refused problem
-            first = finished(solve(problem, seed, max_evals=max_evals))
+            first = finished(solve(problem, seed, algorithm, max_evals=max_evals))
             certificate = certify(problem, first, max_seconds=max_seconds)
         except ValueError as refusal:
             count["refused"] += 1

@@ -66,6 +66,9 @@ def assess(
     max_evals: Annotated[
         int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint, proofs: another budget.")
     ] = None,
+    algorithm: Annotated[
+        str | None, Option(help="proofs: what solves first, in place of `auto`.")
+    ] = None,
     out: Annotated[
         Path | None, Option(help="cec2020: keep the campaign in this folder, and resume it.")
     ] = None,
@@ -88,6 +91,7 @@ def assess(
         "kind": kind,
         "max_seconds": max_seconds,
         "max_evals": max_evals,
+        "algorithm": None if algorithm is None else lookup.find_algorithm(algorithm)[1],
         "out": out,
         "workers": workers,
     }

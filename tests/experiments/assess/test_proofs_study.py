@@ -13,7 +13,8 @@ def test_the_study_counts_proofs_and_notices_a_bound_that_is_too_high(command, t
     for name, best in {"right": 1.25, "wrong": 1.2}.items():
         entry = model | {"lower": [0, 0], "upper": [4, 4], "best": best}
         (tmp_path / f"{name}.json").write_text(json.dumps(entry))
-    ran = command("assess", "proofs", tmp_path, "--max-evals", 100)
+    ran = command("assess", "proofs", tmp_path, "--algorithm", "sqp")
+    assert ran.out.startswith("SQP has")
     assert ran.cells("minlplib") == ["2", "0", "0", "1"]
     assert "too high" in ran.cells("minlplib/wrong")[-1] and not ran.cells("minlplib/right")[-1]
 
