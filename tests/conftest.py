@@ -62,10 +62,10 @@ def optimised():
     jax.config.update("jax_disable_most_optimizations", before)
 
 
-# Each algorithm is compiled anew for every case. The property tests always run all seven.
-ALGORITHMS = ["Auto", "EDEag", "EDEkr"] + [
+# Each algorithm is compiled anew for every case. So the usual run has two of them.
+ALGORITHMS = ["Auto", "EDEag"] + [
     pytest.param(name, marks=pytest.mark.exhaustive)
-    for name in ("GDE", "EDE", "SRSEDEag", "DEwCCM")
+    for name in ("GDE", "EDE", "EDEkr", "SRSEDEag", "DEwCCM")
 ]
 
 

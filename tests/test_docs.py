@@ -19,6 +19,7 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
+SLOW_PAGES = "derivatives", "fits", "fronts"  # each compiles several searches
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(jcde.__path__, "jcde.")
@@ -26,7 +27,14 @@ MODULES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.exhaustive] * (page.stem in SLOW_PAGES))
+        for page in PAGES
+    ],
+    ids=lambda page: page.name,
+)
 def test_the_page_s_examples_run(page, tmp_path, monkeypatch):
     if "import diffrax" in page.read_text(encoding="utf-8"):
         pytest.importorskip("diffrax")

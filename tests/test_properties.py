@@ -27,8 +27,11 @@ def in_mode(kind, updating):
 MODES = [jcde.Auto(), jcde.Auto(jacobian="finite_difference")] + [
     in_mode(kind, updating) for kind in PAPERS for updating in ("sequential", "synchronous")
 ]
+USUAL = jcde.Auto(), jcde.GDE(updating="sequential"), jcde.EDEag()
 every_mode = pytest.mark.parametrize(
-    "mode", MODES, ids=lambda a: f"{type(a).__name__}-{getattr(a, 'updating', None) or a.jacobian}"
+    "mode",
+    [mode if mode in USUAL else pytest.param(mode, marks=pytest.mark.exhaustive) for mode in MODES],
+    ids=lambda a: f"{type(a).__name__}-{getattr(a, 'updating', None) or a.jacobian}",
 )
 quick = settings(
     max_examples=30,

@@ -43,6 +43,7 @@ def test_an_equality_with_default_settings(algorithm):
         assert_allclose(result.x, 1 / 3, atol=1e-4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("x64", "bounds"), [(False, None), (True, None), (True, "float32")])
 def test_one_precision_throughout(x64, bounds):
     with jax.enable_x64(x64):

@@ -193,6 +193,7 @@ print([np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)])
 """
 
 
+@pytest.mark.exhaustive
 def test_an_empty_and_a_full_cache_give_the_same_bits(folder):
     environment = os.environ | {"JAX_LOG_COMPILES": "1"}
     empty, full = (
@@ -226,6 +227,7 @@ def test_a_long_wait_is_named_with_progress_on(capsys, monkeypatch):
     assert "jcde is compiling the model" in capsys.readouterr().err
 
 
+@pytest.mark.exhaustive
 def test_a_program_from_jax_s_own_cache_does_not_spoil_ours(folder, tmp_path):
     script = """
 import jax.numpy as jnp, numpy as np

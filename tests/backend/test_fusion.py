@@ -54,6 +54,7 @@ def test_only_what_can_be_emitted_is_fused(operation, size, fuses, dtype):
     assert_allclose(jax.jit(fused(loop))(a, a), jax.jit(loop)(a, a), rtol=1e-4)
 
 
+@pytest.mark.smoke
 def test_forwarded_and_constant_outputs_under_vmap():
     def outer(a, b):
         return fused(lambda c: (c, 3, fused(lambda: b * c)()))(a)

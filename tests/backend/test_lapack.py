@@ -39,5 +39,6 @@ def test_only_large_batches_wait(function, shape, waits):
     assert waits_for_threads(jax.jit(function).lower(np.zeros(shape)).compile()) == waits
 
 
+@pytest.mark.exhaustive
 def test_runs_and_instances_with_large_matrices_end():
     subprocess.run([sys.executable, "-c", SCRIPT], check=True, timeout=300)

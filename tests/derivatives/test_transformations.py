@@ -56,6 +56,7 @@ def test_under_jit_and_vmap(problem, dtype):
     assert_allclose(slopes, EXPECTED, atol=1e-6)
 
 
+@pytest.mark.smoke
 def test_the_gradient_of_a_vmap_and_of_a_scan():
     def total(p):
         def follow(x, _):
@@ -67,6 +68,7 @@ def test_the_gradient_of_a_vmap_and_of_a_scan():
     assert_allclose(jax.jit(jax.grad(total))(P), [1 / 8, 2], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_runs_that_stop_early_do_not_spoil_the_best():
     def funs(p):
         runs = solve(as_constraint(p), runs=64, target=1.1)

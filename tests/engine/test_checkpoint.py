@@ -70,6 +70,7 @@ solver.save(sys.argv[1], state)
     jax.tree.map(assert_array_equal, resumed, straight)
 
 
+@pytest.mark.exhaustive
 def test_a_killed_solve_resumes_to_the_same_bits(tmp_path):
     script = """
 import sys, time, jax, jcde, numpy as np
@@ -182,6 +183,7 @@ def test_samples_of_format_1_still_open(name, tmp_path):
     assert jax.eval_shape(solver.step, state).record.nfev.shape == ()
 
 
+@pytest.mark.smoke
 def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tmp_path):
     path, stored = shutil.copy(SAMPLES / "Auto.npz", tmp_path), np.load(SAMPLES / "Auto.npz")
     state = jcde.Solver(simplex(), max_evals=4000).load(path)

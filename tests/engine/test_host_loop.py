@@ -59,6 +59,7 @@ def test_the_fused_program_takes_over_at_a_count(monkeypatch, tmp_path, handover
     jax.tree.map(assert_array_equal, solve(HILLS, 1, checkpoint=tmp_path / "c", **options), whole)
 
 
+@pytest.mark.smoke
 def test_problems_of_one_class_share_the_search():
     solve(HILLS, max_evals=50)
     before = set(executables._kept)

@@ -5,6 +5,7 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
@@ -39,6 +40,7 @@ def descend(mode="exact", *, x=START, unconstrained=False, held=(False,) * 4, it
     return _descend(mode, task, start, iterations)
 
 
+@pytest.mark.smoke
 def test_it_ends_safely_feasible_at_the_optimum(dtype):
     ledger, state = descend()
     tolerance = 1e-5 if dtype == "float64" else 1e-2

@@ -172,6 +172,7 @@ def test_bounds_and_options_may_be_traced():
     assert result.status[2] == Status.INVALID_BOUNDS
 
 
+@pytest.mark.exhaustive
 def test_derivatives_are_in_the_users_units():
     def answer(p):
         result = solve(plant(*p), 0, QUICK, max_evals=6000)

@@ -45,6 +45,7 @@ def test_the_signature_is_scipy_s_and_the_manual_has_every_argument():
     assert not [name for name in ours if f"`{name}`" not in first_cells]
 
 
+@pytest.mark.exhaustive
 def test_every_kind_of_constraint_with_a_whole_variable_and_x64_off():
     func = Recorded(lambda x: (x[0] - 2.6) ** 2 + x[1] + x[2] + x[3])
     constraints = [

@@ -67,6 +67,7 @@ def _disc(x):
     return x.sum(), x @ x - 1, None
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("max_evals", [None, 20_000])
 def test_refinement_never_loses_feasibility(dtype, max_evals):
@@ -140,6 +141,7 @@ def test_what_a_local_solver_cannot_do_alone(kind):
     assert result.fun.max() < 1e-5
 
 
+@pytest.mark.exhaustive
 def test_sequential_evolution_alone_solves_a_rugged_problem():
     problem = Problem.from_model(lambda x: _rastrigin(x - OPTIMUM), -np.ones(5), 1)
     algorithm = Auto(updating="sequential", without="local_solves")

@@ -32,6 +32,7 @@ def _successes(model, algorithm):
     return reached.sum()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimised")
 def test_many_basins_behind_rugged_equalities():
     assert _successes(_behind_equalities, Auto()) >= 8

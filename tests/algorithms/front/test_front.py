@@ -62,6 +62,7 @@ def test_single_precision_with_strict_promotion_and_no_bounds():
     assert_allclose(x[:, 0], x[:, 1], rtol=1e-2)
 
 
+@pytest.mark.exhaustive
 @exhaustive
 @pytest.mark.parametrize("count", [3, 5])
 def test_many_objectives_cover_a_sphere(count):
@@ -77,6 +78,7 @@ def test_many_objectives_cover_a_sphere(count):
     assert furthest < {3: 0.2, 5: 0.5}[count]
 
 
+@pytest.mark.exhaustive
 @exhaustive
 def test_whole_variables_beside_an_equality():
     def model(x):
@@ -90,6 +92,7 @@ def test_whole_variables_beside_an_equality():
     assert_allclose(jcde.pareto_front(problem).fun, known, atol=1e-5)
 
 
+@pytest.mark.exhaustive
 @exhaustive
 def test_the_global_front_is_found_behind_many_local_ones():
     def objectives(x):

@@ -99,6 +99,7 @@ def table(folder, name):
     )
 
 
+@pytest.mark.smoke
 def test_the_report_gives_both_counts(outcome, campaign_of, monkeypatch):
     monkeypatch.setattr("jcde.experiments.report._pictures", lambda groups: [[]])
 
