@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.backend.fusion import row_sums
 from jcde.backend.precision import as_traced
 from jcde.backend.tracing import on_cpu
 from jcde.evaluation.model import Model
@@ -84,7 +85,7 @@ def history_marks(budget: int) -> np.ndarray:
 
 def _has_nan(points: Points) -> Array:
     values = points.fun[:, None], points.other_funs, points.g, points.h
-    return jnp.isnan(jnp.concatenate(values, axis=1)).any(axis=1)
+    return row_sums(jnp.isnan(jnp.concatenate(values, axis=1))) > 0
 
 
 def tally(amount: Any) -> Array:

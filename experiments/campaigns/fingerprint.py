@@ -18,6 +18,8 @@ from jcde.modelling.problem import Problem
 _LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = bool | int | float | complex | str | bytes | None
 _LATER_FIELDS = "batch_size catch timeout logs options maximize choices categories labels".split()
+_LATER_DEFAULTS = {"effort": "normal"}
+_RELEASED_NAMES = {"integer_places": "whole"}
 
 
 def describe(algorithm: Any) -> dict[str, str]:
@@ -94,7 +96,12 @@ def _is_statement(value: Any) -> bool:
 def _as_released(fields: dict[str, Any]) -> dict[str, Any]:
     """Without the fields that came after the first release and are unused here, so that a stored
     campaign still knows its problems."""
-    return {name: value for name, value in fields.items() if name not in _LATER_FIELDS or value}
+    return {
+        _RELEASED_NAMES.get(name, name): value
+        for name, value in fields.items()
+        if (name not in _LATER_FIELDS or value)
+        and not (name in _LATER_DEFAULTS and _LATER_DEFAULTS[name] == value)
+    }
 
 
 def _is_filled(cell: types.CellType) -> bool:

@@ -146,6 +146,13 @@ def fused(function: Callable, *, calls_out: bool = False) -> Callable:
     return call
 
 
+def row_sums(array: Any) -> Any:
+    """The sums along the last axis, row by row where one reduction would prevent fusion."""
+    if array.ndim == 2 and array.size >= _REDUCTION_LIMIT:
+        return each(lambda row: row.sum())(array)
+    return array.sum(-1)
+
+
 def each(function: Callable) -> Callable:
     """`jax.vmap(function)`, but a loop where only the batched form would prevent fusion."""
 

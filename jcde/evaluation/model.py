@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.backend.fusion import row_sums
 from jcde.backend.tracing import array_module, on_cpu, static_field
 from jcde.evaluation.request import Hessian, Request
 from jcde.modelling.coding import Coding
@@ -222,7 +223,7 @@ class Model(abc.ABC):
         # A value that is not finite makes the sum NaN, which tells it from an overflow.
         terms = [(funs, jnp.zeros_like(funs)), (g, jnp.maximum(g, 0))]
         terms.append((h, jnp.maximum(jnp.abs(h) - self.equality_tol, 0)))
-        total = sum(jnp.where(jnp.isfinite(v), t, np.nan).sum(-1) for v, t in terms if v.size)
+        total = sum(row_sums(jnp.where(jnp.isfinite(v), t, np.nan)) for v, t in terms if v.size)
         violation = jnp.where(
             jnp.isnan(total), np.inf, jnp.minimum(total, jnp.finfo(self.dtype).max)
         )
