@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.asking import Asking
-from jcde.backend.executables import Executable
+from jcde.backend.executables import Effort, Executable
 from jcde.backend.packing import Packing
 from jcde.engine import kernel, programs
 from jcde.engine.host_run import Asks, HostRun
@@ -45,16 +45,14 @@ class _Packed(NamedTuple):
 
 
 class AskingRun(HostRun):
+    effort = "least"  # for the programs that run once
+
     def __init__(self, search: Search, key: Any, known: Array, number: int | None = None) -> None:
         model, task, self._is_alone = search.task.model, search.task, number is None
         assert isinstance(search.algorithm, Asking)
         self._algorithm, self._kernels = search.algorithm, dict[int, Executable]()
         self._padding, self._options = Padding(model), search.algorithm.options(model)
         self._exact, self._hessian = self._options[:2]
-        # A small problem's kernel is not optimised, as the round trips take longer than it does.
-        # But branching takes thousands of local steps, which are worth optimising.
-        is_small = self._padding.sizes in CLASSES and not np.any(model.relaxable)
-        self.effort = "least" if is_small else "quick"
         super().__init__(search, key, known, number or 0)
         handover = int(TO_THE_END)
         if isinstance(model, TracedModel) and not search.algorithm.is_local:
@@ -232,12 +230,21 @@ class AskingRun(HostRun):
         answer = kernel.Answer(*(np.zeros(shape, model.dtype) for shape in shapes))
         return jax.device_put(answer, self.search.device())
 
+    def _effort(self, part: int | None) -> Effort:
+        """A small problem's kernel is not optimised, as the round trips take longer than it does.
+
+        But branch and bound takes thousands of SQP steps, which are worth optimising.
+        """
+        branches = part == 0 and np.any(self.search.model.relaxable)
+        is_large = part is not None and self._padding.sizes not in CLASSES
+        return "quick" if branches or is_large else "least"
+
     def _compiled(self, program: Any, *arguments: Any, part: int | None = None) -> Executable:
         """The program, which takes the packed state last."""
         blank = jax.tree.map(lambda like: np.empty(like.shape, like.dtype), self._start_shapes)
         arguments = *arguments, self._packing.pack(blank)
         return self.search.compiled(
-            kernel.OnPacked(program, self._packing, part), arguments, self.task, self.effort
+            kernel.OnPacked(program, self._packing, part), arguments, self.task, self._effort(part)
         )
 
     def _kernel(self, part: int) -> Executable:

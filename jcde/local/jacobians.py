@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.fusion import each
+from jcde.backend.fusion import each, row_sums
 from jcde.evaluation.model import Model
 from jcde.local.scaling import finite_box
 from jcde.operators import differences
@@ -79,7 +79,7 @@ def with_exact(old: Jacobian, point: Points, scale: Array, matrix: Array) -> Jac
 
 
 def _has_gaps(columns: Array, point: Points) -> Array:
-    return (~jnp.isfinite(columns) & jnp.isfinite(stacked(point))[None]).any(1)
+    return row_sums(~jnp.isfinite(columns) & jnp.isfinite(stacked(point))[None]) > 0
 
 
 def _served_by(jacobian: Jacobian, count: int) -> Array:

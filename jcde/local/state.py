@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.backend.fusion import row_sums
 from jcde.evaluation.model import Model
 from jcde.local import jacobians, line_search
 from jcde.local.jacobians import Jacobian
@@ -138,7 +139,7 @@ class SQPState(NamedTuple):
     def is_blind(self) -> Array:
         """Whether the iterate violates a constraint that has no gradient to lead back."""
         violated = self.merit.excess(self.values) > self.merit.margin
-        is_flat = ~jacobians.finite(self.jacobian.columns).any(0)
+        is_flat = row_sums(self.jacobian.matrix != 0) == 0
         return (self.step.multipliers[0] == 1) & jnp.any(violated & is_flat)
 
     def ended(self, when: Any = True) -> "SQPState":
