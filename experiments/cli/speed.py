@@ -11,7 +11,16 @@ from rich.console import Console
 from typer import Argument, Option
 
 from jcde.experiments.campaigns.user_code import nearest
-from jcde.experiments.speed import cores, overhead, peers, round_trips, scaling, startup, workers
+from jcde.experiments.speed import (
+    cores,
+    overhead,
+    peers,
+    round_trips,
+    scaling,
+    startup,
+    workers,
+    workloads,
+)
 from jcde.experiments.speed.timing import Effort
 
 PARTS = {
@@ -23,6 +32,7 @@ PARTS = {
     "scaling": scaling.table,
     "large": scaling.large_table,
     "round-trips": round_trips.table,
+    "workloads": workloads.table,
 }
 
 
@@ -33,12 +43,23 @@ def speed(
     ] = None,
     runs: Annotated[int, Option(min=1, help="The runs in one program.")] = 25,
     quick: Annotated[bool, Option("--quick", help="A small, rough version.")] = False,
+    row: Annotated[
+        list[str] | None,
+        Option(
+            help=f"Only this row of workloads; repeat it for more: {', '.join(workloads.ROWS)}."
+        ),
+    ] = None,
 ) -> None:
     """Time jcde beside its peers and the floor. Keep the machine idle meanwhile."""
     for part in parts or ():
         if part not in PARTS:
             raise ValueError(f"Unknown part {part!r}; {nearest(part, PARTS)}.")
-    effort = Effort(runs, 10_000 if quick else 100_000, quick)
+    for name in row or ():
+        if name not in workloads.ROWS:
+            raise ValueError(f"Unknown row {name!r}; {nearest(name, workloads.ROWS)}.")
+    if row and "workloads" not in (parts or ()):
+        raise ValueError("--row chooses among the workloads: use `jcde speed workloads --row`.")
+    effort = Effort(runs, 10_000 if quick else 100_000, quick, tuple(row or ()))
     cores = "one core unless said" if hasattr(os, "sched_setaffinity") else "all cores"
     console = Console(markup=False, highlight=False, width=None if os.isatty(1) else 200)
     console.print(

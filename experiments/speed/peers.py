@@ -89,7 +89,7 @@ def _evosax(problem: jcde.Problem, effort: Effort) -> Contender:
     return Contender(work, compiled)
 
 
-def _pygmo(effort: Effort, *, adaptive: bool) -> Contender:
+def pygmo_de(effort: Effort, *, adaptive: bool) -> Contender:
     """All in C++, on pygmo's own g07."""
     import pygmo
 
@@ -114,8 +114,8 @@ def _measure(effort: Effort) -> Table:
     if importlib.util.find_spec("evosax"):
         contenders["evosax DE"] = _evosax(problem, effort)
     if importlib.util.find_spec("pygmo"):
-        contenders["pygmo cstrs_self_adaptive"] = _pygmo(effort, adaptive=True)
-        contenders["pygmo de"] = _pygmo(effort, adaptive=False)
+        contenders["pygmo cstrs_self_adaptive"] = pygmo_de(effort, adaptive=True)
+        contenders["pygmo de"] = pygmo_de(effort, adaptive=False)
     peers = list(contenders)
     ours = {
         "jcde EDEag": jcde.EDEag(),

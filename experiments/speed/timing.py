@@ -20,11 +20,12 @@ T = TypeVar("T")
 
 @dataclasses.dataclass(frozen=True)
 class Effort:
-    """How much is measured."""
+    """How much is measured. `rows` are those of the workloads, or empty for all."""
 
     runs: int
     evaluations: int
     quick: bool
+    rows: tuple[str, ...] = ()
 
     @property
     def repeats(self) -> int:

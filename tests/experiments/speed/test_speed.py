@@ -1,11 +1,16 @@
 """`jcde speed` fills its tables. No test asserts a time."""
 
 import itertools
+import sys
 import time
 
+import jax
+import numpy as np
 import pytest
 
 from jcde.experiments.speed.timing import Contender, race
+from jcde.experiments.speed.workloads import arm
+from jcde.experiments.speed.workloads.measures import cpu_time
 
 
 def test_a_race_keeps_each_contender_s_best_turn(monkeypatch):
@@ -38,3 +43,34 @@ def test_the_workers_solve_the_same_problem(command):
     for setup in ("batch_size=None, workers=1", "batch_size=16, workers=16"):
         fun, *_ = ran.cells(f"smooth, 2 variables, {setup}")
         assert float(fun) == pytest.approx(2 / 3, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "words, named",
+    [(("workloads", "--row", "towr"), "tower"), (("large", "--row", "arm"), "workloads")],
+)
+def test_a_wrong_row_is_refused_before_anything_is_timed(command, words, named):
+    ran = command("speed", *words)
+    assert ran.status == 2 and named in ran.err and not ran.out
+
+
+def test_a_row_whose_peer_is_absent_is_skipped_with_the_reason(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "ipyopt", None)
+    ran = command("speed", "workloads", "--row", "control")
+    assert ran.status == 0 and "ipyopt" in ran.cells("control")[0]
+
+
+@pytest.mark.exhaustive
+def test_the_arm_s_closed_form_has_the_angles_that_made_each_pose():
+    angles, goals = arm.reachable(20)
+    branches, costs = jax.jit(jax.vmap(arm.closed_form))(goals)
+    is_own = np.abs(branches - angles[:, None]).max(-1) < 1e-6
+    assert (is_own & (costs < np.inf)).any(1).all()
+
+
+def test_calls_that_are_quicker_than_the_clock_are_averaged(monkeypatch):
+    readings = iter([0, 0, 0, 0, 0.2])
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "process_time", lambda: next(readings))
+        timing = cpu_time(lambda: "answer")
+    assert timing == (0.05, "answer")

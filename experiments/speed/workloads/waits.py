@@ -1,0 +1,62 @@
+"""What a call costs before and after its search: its fixed cost, and a late stop."""
+
+import dataclasses
+
+import numpy as np
+
+import jcde
+from jcde import problems
+from jcde.experiments.speed import first_models, peers
+from jcde.experiments.speed.timing import Effort, search
+from jcde.experiments.speed.workloads import planner, tower
+from jcde.experiments.speed.workloads.measures import Line, cpu_time
+
+_RUN_BUDGET = 50_000
+
+
+def measure_evaluations(effort: Effort) -> list[Line]:
+    # Each case has its goal, a fifth of what version 0.1.0 takes, and its best f, rounded up.
+    cases = [
+        ("the README's example", first_models.hills(1.5), 6211 // 5, -3.0386),
+        ("the planner", planner.problem(planner.DISC), 12_369 // 5, 1.5817),
+        ("the tower of 4 storeys", tower.problem(4), 87_006 // 5, 304.68),
+    ]
+    lines = []
+    for name, problem, most, least in cases[: 2 if effort.quick else None]:
+        results = [jcde.solve(problem, seed) for seed in range(effort.repeats)]
+        evaluations = np.median([result.nfev for result in results])
+        worst = max(float(result.fun) if result.success else np.inf for result in results)
+        lines.append(
+            Line(
+                f"no options: {name}, {len(results)} seed(s)",
+                f"a median of {evaluations:,.0f} evaluations, the worst f {worst:.6f}",
+                "",
+                f"{most:,} evaluations, f ≤ {least}",
+                bool(evaluations <= most and worst <= least),
+            )
+        )
+    return lines
+
+
+def measure_many_runs(effort: Effort) -> list[Line]:
+    effort = dataclasses.replace(effort, evaluations=min(effort.evaluations, _RUN_BUDGET))
+    problem, method = problems.get("cec2006/g07"), jcde.GDE(population_size=peers.MEMBERS)
+    works = search(problem, method, effort).work, peers.pygmo_de(effort, adaptive=False).work
+    works[0]()
+    turns = [[np.divide(*cpu_time(work)) for work in works] for _ in range(3 * effort.repeats)]
+    ours, theirs = 1e9 * np.min(turns, axis=0)
+    fixed, _ = cpu_time(
+        lambda: jcde.solve(problem, 0, method, max_evals=2 * peers.MEMBERS, runs=effort.runs), 10
+    )
+    return [
+        Line(
+            f"synchronous GDE on g07, {effort.runs} runs of {effort.evaluations:,}",
+            f"{ours:.0f} ns an evaluation ({theirs / ours:.1f}× as fast)",
+            f"pygmo's de: {theirs:.0f} ns",
+            "6× as fast",
+            theirs >= 6 * ours,
+        ),
+        Line(
+            "the same call with one generation", f"{1e3 * fixed:.1f} ms", "", "5 ms", fixed < 5e-3
+        ),
+    ]
