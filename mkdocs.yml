@@ -19,6 +19,7 @@ nav:
   - index.md
   - Solving:
       - models.md
+      - choosing.md
       - fits.md
       - fronts.md
       - black-boxes.md

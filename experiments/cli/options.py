@@ -7,8 +7,8 @@ from typer import Option
 from jcde.experiments.campaign import MAX_RUNS
 
 ALGORITHM_HELP = (
-    "auto, gde, gde3, ede, edeag, srs, dewccm, edekr, or file.py:name. Settings follow commas: "
-    "gde,population_size=50,updating=sequential."
+    "auto, sqp, multistart, gde, gde3, ede, edeag, srs, dewccm, edekr, or file.py:name. "
+    "Settings follow commas: gde,population_size=50,updating=sequential."
 )
 Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 Instance = Annotated[
