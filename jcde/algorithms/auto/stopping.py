@@ -169,6 +169,10 @@ def weigh(
     # A solve that fails is no evidence of another basin, but many say that solves do not suit.
     mostly_fail = starts > const.SOLVES_PER_SUCCESS * (successes + 1)
     too_many = distinct > _most_optima(ledger)
+    needs_evolution = old.needs_evolution | misled | mostly_fail | too_many
+    if model.is_least_squares and not (model.has_integers or ledger.task.optima):
+        # A fit has poor optima without number, wherever its model has saturated or lost a term.
+        needs_evolution = starts >= const.MOST_FIT_STARTS
     return Findings(
         fun=best.fun,
         violation=best.violation,
@@ -180,7 +184,7 @@ def weigh(
         successes=successes,
         distinct=distinct,
         is_rough=is_rough,
-        needs_evolution=old.needs_evolution | misled | mostly_fail | too_many,
+        needs_evolution=needs_evolution,
         stalls=jnp.where(advanced, 0, stalls),
         uses_epsilon=jnp.where(ends_round, ~solve.is_blind, old.uses_epsilon),
         loose=(old.loose | (ignored & apart & model.continuous)) & ~is_check,
@@ -201,6 +205,10 @@ def successes_needed(settings: Settings, model: Model, found: Findings) -> Array
 def has_counted_all(settings: Settings, ledger: Ledger, found: Findings) -> Array:
     """Whether multistart has no more to do in a run that must stop by itself."""
     has_enough = found.successes >= successes_needed(settings, ledger.model, found)
+    if ledger.model.is_least_squares and not ledger.task.optima:
+        table, usual = found.optima, const.EFFORTS[settings.effort][0]
+        at_best = jnp.where(table.fun == table.fun.min(), table.hits, 0).max()
+        has_enough = (found.starts >= usual) & (at_best >= const.FIT_HITS * usual)
     return found.needs_evolution | has_enough
 
 
