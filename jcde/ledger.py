@@ -267,7 +267,10 @@ class Ledger:
         else:
             with as_traced():
                 points = model.evaluate(x, wanted, level)
-        sound = paid if doubtful is None else ~doubtful(points)
+        # A free row may be one that the user knew, which has not been a candidate yet.
+        sound = reached if model.is_remote else paid
+        if doubtful is not None:
+            sound &= ~doubtful(points)
         if fractional is not None:
             sound &= ~fractional.any()
         note = self._note_improvements if on_cpu() else self._note_improvements_at_once
@@ -308,7 +311,7 @@ class Ledger:
         """Take in each new best point in turn. Also returns the row that hit the target, if any."""
         size = len(reached)
         places = lax.iota(np.int32, size)
-        candidates = reached & sound & points.has_fun
+        candidates = sound & points.has_fun
         stats = self.record.stats
 
         def next_improvement(best: Points, after: Any) -> Array:
@@ -341,7 +344,7 @@ class Ledger:
         """The same without a loop: for each mark of the history, the best row up to it."""
         size, marks, stats = len(reached), self.task.marks, self.record.stats
         places, slots = lax.iota(np.int32, size), lax.iota(np.int32, len(marks))
-        better = reached & sound & points.has_fun
+        better = sound & points.has_fun
         better &= precedes(points, self.best) | ~self.best.has_fun
         last = first_index(better & (points.violation == 0) & (points.fun <= self.task.target))
         numbers = self.nfev + jnp.cumsum(reached, dtype=np.int32)

@@ -2,7 +2,7 @@
 
 import collections
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,10 @@ from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
+_MET_NOISE = (
+    " The functions gave different values at one point, so this result is a lucky draw, and may "
+    "not be feasible. Pass noisy=True to the Problem."
+)
 _LABEL_WIDTH = 9  # at least
 _OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
@@ -60,12 +64,14 @@ class Terms:
     Attributes:
         names: For each Choice, its leaf of x and the names of its options, if they have any.
         is_local: Whether the algorithm sought only local optima.
+        met_noise: Whether a black box that was not declared noisy gave two values at one point.
     """
 
     layout: Layout | None = None
     maximize: bool = False
     names: tuple[tuple[int, tuple[Any, ...]], ...] = ()
     is_local: bool = False
+    met_noise: bool = False
 
 
 @jax.tree_util.register_dataclass
@@ -100,6 +106,9 @@ class Result:
         optima: With `optima=k`, see `Optima`; otherwise None.
         first_error: Why the first call of a black box that failed did so, and where.
         coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
+        aux: With `has_aux`, the model's extra output at `x`; otherwise None.
+        calls: A black box's calls, as the (x, f, g, h) that `known` takes; otherwise None. Their
+            number varies, so they are no part of the pytree, and a copy such as `best()` has none.
     """
 
     x: PyTree
@@ -124,6 +133,8 @@ class Result:
     first_error: str | None = dataclasses.field(default=None, metadata={"static": True})
     optimality: Any = np.nan
     optima: Optima | None = None
+    aux: PyTree = None
+    calls: ClassVar[Any] = None
 
     @classmethod
     def of(
@@ -194,13 +205,17 @@ class Result:
         """What happened, and what to try. For several runs, each outcome with its count."""
         if is_traced(self.status):
             raise TypeError("`message` is text, which jit and vmap cannot return: use `status`")
+        warning = _MET_NOISE * self.terms.met_noise
         if np.ndim(self.status) == 0:
-            return self._explain(int(self.status))
+            return self._explain(int(self.status)) + warning
         counts = collections.Counter(np.ravel(self.status).tolist())
         total = np.size(self.status)
-        return " ".join(
-            f"{count} of {total} runs: {self._explain(code)}"
-            for code, count in counts.most_common()
+        return (
+            " ".join(
+                f"{count} of {total} runs: {self._explain(code)}"
+                for code, count in counts.most_common()
+            )
+            + warning
         )
 
     def _explain(self, code: int) -> str:
@@ -212,7 +227,7 @@ class Result:
 
     def __repr__(self) -> str:
         # A black box's options may be any objects.
-        numbers = dataclasses.replace(self, x=None) if self.terms.names else self
+        numbers = dataclasses.replace(self, x=None if self.terms.names else self.x, aux=None)
         if not all(isinstance(leaf, Array | np.ndarray) for leaf in jax.tree.leaves(numbers)):
             return f"Result(fun={self.fun!r}, ...)"
         if is_traced(self):
@@ -234,8 +249,9 @@ class Result:
         variables = self._variable_entries()
         width = max(_LABEL_WIDTH, *(len(name) for name, _ in variables))
         verdict = "yes" if self.feasible else f"no, violation {float(self.violation):.6g}"
+        error_bar = f" ± {float(self.stats['fun_error']):.2g}" if "fun_error" in self.stats else ""
         entries = [
-            ("fun", f"{float(self.fun):.{digits}g}"),
+            ("fun", f"{float(self.fun):.{digits}g}{error_bar}"),
             *variables,
             ("feasible", "\n".join([verdict, *self._violated_lines()])),
             ("nfev", f"{int(self.nfev):,} in {int(self.nit):,} generations"),

@@ -13,6 +13,7 @@ from jcde.experiments.cli.options import Instance, Runs, Seed
 from jcde.experiments.compare.front_peers import FRONT_PEERS
 from jcde.experiments.compare.fronts import print_fronts
 from jcde.experiments.compare.peers import PEERS
+from jcde.experiments.compare.small_budgets import PROBLEMS, print_small_budgets
 from jcde.experiments.compare.tables import SOLVABLE, print_comparison
 from jcde.experiments.compare.trials import target_of
 from jcde.interfaces.arguments import MAX_EVALS, read_search
@@ -20,7 +21,8 @@ from jcde.modelling.checks import check_number
 from jcde.modelling.problem import Problem
 from jcde.problems import fronts
 
-_SOLVERS = ["auto", *PEERS]
+_SOLVERS = ["auto", "scipy-de", "slsqp", "pymoo-de", "pygmo"]
+_SMALL_BUDGET_SOLVERS = ["auto", "cobyla", "cobyqa"]
 _FRONT_SOLVERS = ["auto", *FRONT_PEERS]
 
 
@@ -37,23 +39,40 @@ def compare(
         list[str] | None,
         Option(
             help=f"One for each solver: {', '.join(PEERS)}, or an algorithm as in `jcde solve`. "
-            "By default auto and those four. For several objectives the peers are "
+            "By default auto and the first four. For several objectives the peers are "
             f"{' and '.join(FRONT_PEERS)}."
         ),
     ] = None,
     runs: Runs = 3,
-    max_evals: Annotated[int, Option(min=1, max=MAX_EVALS, help="A run's budget.")] = 10_000,
+    max_evals: Annotated[
+        int | None, Option(min=1, max=MAX_EVALS, help="A run's budget; 10,000 by default.")
+    ] = None,
+    small_budgets: Annotated[
+        bool,
+        Option(
+            "--small-budgets",
+            help="Treat the problems as black boxes with 10, 20 and 50 calls a variable. By "
+            "default auto, cobyla and cobyqa run on 13 problems.",
+        ),
+    ] = False,
     dim: Annotated[int | None, Option(help="The variables of CEC2010 or CEC2017 problems.")] = None,
     instance: Instance = None,
     seed: Seed = 0,
 ) -> None:
     """Run jcde and other libraries on the same problems, with one budget and one count."""
     check_number("--seed", seed, 0, 2**63 - 1, whole=True)
-    found = [p for source in sources or SOLVABLE for p in _find_problems(source, dim, instance)]
+    if small_budgets and max_evals is not None:
+        raise ValueError("--small-budgets sets the budgets itself: leave out --max-evals.")
+    sources, max_evals = sources or (PROBLEMS if small_budgets else SOLVABLE), max_evals or 10_000
+    found = [p for source in sources for p in _find_problems(source, dim, instance)]
     several = {_has_front(problem) for problem in found}
     if len(several) > 1:
         raise ValueError("Compare problems with one objective and with several in separate calls.")
     peers, default = (FRONT_PEERS, _FRONT_SOLVERS) if True in several else (PEERS, _SOLVERS)
+    if small_budgets:
+        if True in several:
+            raise ValueError("--small-budgets is for problems with one objective.")
+        default = _SMALL_BUDGET_SOLVERS
     labelled = [_find_solver(text, peers) for text in solver or default]
     if len(dict(labelled)) < len(labelled):
         raise ValueError("Two solvers have one label: give one another, as in gde,label=Mine.")
@@ -63,7 +82,10 @@ def compare(
         return
     for problem in found:
         target_of(problem)
-    print_comparison(dict(labelled), found, runs, max_evals, seed)
+    if small_budgets:
+        print_small_budgets(dict(labelled), found, runs, seed)
+    else:
+        print_comparison(dict(labelled), found, runs, max_evals, seed)
 
 
 def _find_problems(source: str, dim: int | None, instance: int | None) -> list[Problem]:

@@ -1,5 +1,6 @@
 """Other libraries' solvers. Each makes one attempt, and is started again if it ends by itself."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from jcde.experiments.compare.meter import Meter
 _MEMBERS = 50
 # SLSQP ends a hair outside its constraints as often as inside, which would count as infeasible.
 _SLSQP_MARGIN = 1e-9
+_POWELL_MARGIN = 1e-6  # likewise, for methods that end less sharply
+_POWELL_RADII = 0.25, 1e-6  # the first and the last trust radius
 
 
 def _scipy_de(meter: Meter, seed: int) -> None:
@@ -38,6 +41,25 @@ def _slsqp(meter: Meter, seed: int) -> None:
         bounds=optimize.Bounds(meter.lower, meter.upper),
         constraints=[limits] if meter.constraints else (),
         options={"maxiter": 200, "ftol": 1e-10},
+    )
+
+
+def _powell(method: str, meter: Meter, seed: int) -> None:
+    """COBYLA or COBYQA, in the unit box, since each has one trust radius for all variables."""
+    from scipy import optimize
+
+    def values(unit: np.ndarray) -> np.ndarray:
+        return meter(meter.lower + unit * (meter.upper - meter.lower))
+
+    limits = optimize.NonlinearConstraint(lambda unit: values(unit)[1:], -np.inf, -_POWELL_MARGIN)
+    radii = ("rhobeg", "tol") if method == "COBYLA" else ("initial_tr_radius", "final_tr_radius")
+    optimize.minimize(
+        lambda unit: values(unit)[0],
+        np.random.default_rng(seed).random(len(meter.lower)),
+        method=method,
+        bounds=optimize.Bounds(np.zeros_like(meter.lower), 1),
+        constraints=[limits] if meter.constraints else (),
+        options=dict(zip(radii, _POWELL_RADII, strict=True)),
     )
 
 
@@ -85,4 +107,6 @@ PEERS = {
     "slsqp": Peer("scipy.optimize", _slsqp),
     "pymoo-de": Peer("pymoo.algorithms.soo.nonconvex.de", _pymoo_de),
     "pygmo": Peer("pygmo", _pygmo),
+    "cobyla": Peer("scipy.optimize", functools.partial(_powell, "COBYLA")),
+    "cobyqa": Peer("scipy.optimize", functools.partial(_powell, "COBYQA")),
 }

@@ -76,7 +76,7 @@ def run_trials(
         meters = [Meter(problem, budget, target) for _ in range(runs)]
         compiled = time.process_time()
         for run, meter in enumerate(meters):
-            _run_peer(solver, meter, np.random.default_rng([seed, run]))
+            run_peer(solver, meter, np.random.default_rng([seed, run]))
         succeeded = np.array([meter.succeeded for meter in meters])
         evaluations = np.array([meter.nfev for meter in meters])
     else:
@@ -96,7 +96,7 @@ def run_trials(
     return Trials(succeeded, evaluations, time.process_time() - compiled, compiled - began)
 
 
-def _run_peer(peer: Peer, meter: Meter, rng: np.random.Generator) -> None:
+def run_peer(peer: Peer, meter: Meter, rng: np.random.Generator) -> None:
     with contextlib.suppress(Finished), warnings.catch_warnings(action="ignore"):
         before = -1
         while meter.nfev > before:  # a box with one point has nothing new to try

@@ -88,6 +88,8 @@ class Checkpoint:
         }
         if search.task.optima:
             described["optima"] = search.task.optima
+        if host is not None:
+            described |= host.traits
         if model.coding is not None:
             described["the statement"] = model.coding.describe()
         if x0 is not None:
@@ -104,7 +106,7 @@ class Checkpoint:
 
         def is_noisy() -> bool:
             point, values = host.last_probed
-            return _numbers(host.call_once(point)[:2]) != _numbers(values[:2])
+            return host.is_noisy or _numbers(host.call_once(point)[:2]) != _numbers(values[:2])
 
         point, values = host.last_probed
         return cls(path, search, settings, first, is_noisy, _numbers((point, values[:2])))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jcde.algorithms.asking import Asking
 from jcde.engine.asking_run import AskingRun
+from jcde.engine.black_box_run import BlackBoxRun
 from jcde.engine.host_run import HostRun
 from jcde.engine.pieces import RunsInTurn, SpreadRuns
 from jcde.engine.runs import Runs
@@ -18,7 +19,7 @@ def driver(search: Search, key: Any, known: Array, count: int | None) -> Runs:
         return Runs(search, key, known, count)
     # A subclass with a step of its own must not be bypassed.
     asks = getattr(type(search.algorithm), "step", None) is Asking.step
-    single = AskingRun if asks else HostRun
+    single = (BlackBoxRun if search.host else AskingRun) if asks else HostRun
     if count is None:
         return single(search, key, known) if asks or search.host else Runs(search, key, known, None)
     if search.host is not None:

@@ -47,6 +47,8 @@ class HostRun(Runs):
         return self.answered(self.advancing(state, generations))
 
     def answer(self, *question: Any) -> None:
+        assert self.search.host is not None
+        self.search.host.journal.log.run = int(self.number)
         self.search.answer(*question)
 
     def answered(self, questions: Asks[T]) -> T:

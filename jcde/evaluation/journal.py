@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from jcde.evaluation.call_log import CallLog
+from jcde.evaluation.extra_outputs import ExtraOutputs
 from jcde.modelling.coding import Coding
 
 _MOST_BYTES = 2**27  # of remembered calls; later ones are forgotten
@@ -23,6 +25,9 @@ class Journal:
         prepaid: Calls that were made but are not yet charged: each answers one request.
         recent: The charged calls since `settle`. A search that resumes has them prepaid.
         charged: The evaluations of the search that `seen` belongs to.
+        known: The rows that the user had before the search. They are always free.
+        log: The charged calls, in their order.
+        extras: The aux of the calls that may be the answer.
         first_error: Why the first call that failed did so.
     """
 
@@ -32,7 +37,9 @@ class Journal:
         self.seen: dict[bytes, np.ndarray] = {}
         self.prepaid: dict[bytes, np.ndarray] = {}
         self.recent: dict[bytes, np.ndarray] = {}
-        self.charged = 0
+        self.known: dict[bytes, np.ndarray] = {}
+        self.log, self.extras = CallLog(), ExtraOutputs()
+        self.charged = self._settled = 0
         self.first_error: str | None = None
 
     def key(self, x: np.ndarray, objective_alone: bool = False) -> bytes:
@@ -52,17 +59,20 @@ class Journal:
     def settle(self) -> None:
         """The search's state has taken in all the calls so far."""
         self.recent.clear()
+        self._settled = len(self.log.entries)
 
     def follow(self, nfev: int) -> None:
         """Go on from a state with so many evaluations. An unknown one has no free points."""
         if nfev != self.charged:
             self.seen.clear()
+            self.log.keep_first(nfev)
         self.remembers, self.charged = True, nfev
 
     def arrays(self) -> dict[str, np.ndarray]:
         """As of the last `settle`, with the later calls prepaid."""
         settled = {key: row for key, row in self.seen.items() if key not in self.recent}
         arrays = {} if self._coding is None else {_IN_UNITS: np.array(True)}
+        arrays |= self.log.arrays(self._settled if self.records else None) | self.extras.arrays()
         for part, calls in zip(_PARTS, (settled, self.prepaid | self.recent), strict=True):
             if calls:
                 keys = np.frombuffer(b"".join(calls), np.uint8).reshape(len(calls), -1)
@@ -73,12 +83,14 @@ class Journal:
         def calls(part: str) -> Iterator[tuple[bytes, np.ndarray]]:
             keys, rows = arrays.get(f"{part}.keys", ()), arrays.get(f"{part}.rows", ())
             for key, row in zip(map(bytes, keys), rows, strict=True):
-                if _IN_UNITS not in arrays:
+                if _IN_UNITS not in arrays and self._coding is not None:
                     key = self.key(np.frombuffer(key[:-1], row.dtype), bool(key[-1]))
                 yield key, row
 
         self.seen, self.prepaid = (dict(calls(part)) for part in _PARTS)
         self.charged = nfev
+        self.log.restore(arrays)
+        self.extras.restore(arrays)
         self.settle()
 
     def rewind(self) -> None:

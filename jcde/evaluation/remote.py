@@ -73,9 +73,11 @@ class RemoteModel(Model):
     is_remote: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, problem: Problem, signature: Signature, host: Callable) -> "RemoteModel":
+    def of(
+        cls, problem: Problem, signature: Signature, host: Callable, exact: bool = False
+    ) -> "RemoteModel":
         """A black box."""
-        return cls._of(problem, signature, callback=host, black_box=True, exact=False)
+        return cls._of(problem, signature, callback=host, black_box=True, exact=exact)
 
     @property
     def identity(self) -> Hashable:

@@ -1,6 +1,7 @@
 """Spreading a batch of a black box's calls over its workers."""
 
 import collections
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Generator, Iterator
@@ -22,12 +23,28 @@ Spread = Callable[[Call, list, Callable[[], float]], Ended]
 _MOST_THREADS = 10_000
 
 
-def read_workers(workers: Any) -> Spread:
+def read_workers(workers: Any, vectorized: bool = False) -> Spread:
     if hasattr(workers, "map") or callable(workers):
+        if vectorized:
+            raise ValueError(
+                "with vectorized=True, `workers` must be a number of threads, which share each "
+                "batch. To use an executor, call it inside your functions"
+            )
         return functools.partial(_on_executor, getattr(workers, "map", workers))
     count = 1 if workers is None else available() if workers == -1 else workers
     check_number("workers", count, 1, _MOST_THREADS, whole=True)
-    return _in_turn if count == 1 else functools.partial(_on_threads, count)
+    spread = _in_turn if count == 1 else functools.partial(_on_threads, count)
+    return functools.partial(_in_batches, spread, count) if vectorized else spread
+
+
+def _in_batches(
+    spread: Callable, count: int, call: Any, points: list, seconds_left: Callable[[], float]
+) -> Ended:
+    """One call of vectorized functions for each worker."""
+    shares, x = np.array_split(np.arange(len(points)), min(count, len(points))), np.array(points)
+    with contextlib.closing(spread(call.many, [x[s] for s in shares], seconds_left)) as ended:
+        for share, values in ended:
+            yield from zip(shares[share].tolist(), values, strict=True)
 
 
 def _in_turn(call: Call, points: list, seconds_left: Callable[[], float]) -> Ended:

@@ -23,10 +23,12 @@ from jcde.backend.tracing import (
 )
 from jcde.engine.search import Search
 from jcde.evaluation.host import Host
+from jcde.evaluation.known import Known
 from jcde.evaluation.model import Model
 from jcde.evaluation.remote import RemoteModel
 from jcde.evaluation.traced import TracedModel
 from jcde.evaluation.workers import Spread, read_workers
+from jcde.interfaces import simulators
 from jcde.ledger import Task, history_marks
 from jcde.local.scaling import has_no_wide_range
 from jcde.modelling.arrays import real_array
@@ -51,10 +53,14 @@ def read_search(
     several_objectives: bool = False,
     optima: int | None = None,
     spread: Spread | None = None,
+    known: Any = None,
 ) -> Search:
     if not isinstance(problem, Problem):
         raise TypeError(f"`problem` must be a jcde.Problem, got {problem!r}")
     algorithm = read_algorithm(algorithm)
+    exact = simulators.check_search(problem, algorithm, known, target, optima)
+    if max_evals is None and problem.noisy:
+        max_evals = simulators.NOISY_CALLS_PER_VARIABLE * problem.dim
     if max_evals is None:
         budget = min(algorithm.default_budget(problem.dim), MAX_EVALS)
     else:
@@ -71,15 +77,28 @@ def read_search(
         _check_box(problem, type(algorithm).__name__)
     # A black box that fails at its first point tries these next.
     hints = _read_x0(problem, x0 if problem.black_box and not is_traced(x0) else None)
+    earlier = None if known is None else Known.of(problem, known)
     stated, coding, problem = problem, problem.coding(), problem.searched()
     host, asks = None, isinstance(algorithm, Asking)
     if problem.black_box:
         is_local = getattr(algorithm, "is_local", False)
-        host = Host(problem, spread or read_workers(workers), budget, np.asarray(hints), is_local)
+        spread = spread or read_workers(workers, problem.vectorized)
+        host = Host(
+            problem,
+            spread,
+            budget,
+            np.asarray(hints),
+            is_local,
+            known=earlier,
+            copes_without_f=asks,
+            several_objectives=several_objectives,
+        )
     if host is not None and not host.answers:
         budget = min(budget, len(host.probe) + len(hints))
     model: Model = (
-        TracedModel.of(problem) if host is None else RemoteModel.of(problem, host.signature, host)
+        TracedModel.of(problem)
+        if host is None
+        else RemoteModel.of(problem, host.signature, host, exact)
     )
     if model.signature.objectives > 1 and not several_objectives:
         raise ValueError(
@@ -91,12 +110,15 @@ def read_search(
     # Elsewhere new bounds must compile nothing; here they mean a new program in any case.
     if host is None and not is_traced(bounds) and in_transformation(searched):
         searched = dataclasses.replace(searched, is_narrow=has_no_wide_range(model))
-    seeks_feasibility = asks and not count and not _has_objective(stated, model, host)
+    seeks_feasibility = (
+        asks and not (count or problem.noisy) and not _has_objective(stated, model, host)
+    )
     if seeks_feasibility:
         target = problem.dtype.type(np.inf)
     marks, open_ended = history_marks(budget), np.bool_(max_evals is None)
     task = Task(searched, marks, target, open_ended, np.bool_(seeks_feasibility), count)  # type: ignore[arg-type]
     data = list(filter(is_array, jax.tree.leaves(problem.args)))
+    data += [] if host is None or earlier is None else host.known
     model = dataclasses.replace(model, coding=coding)
     return Search(algorithm, without_tangents(task), model, host, data)
 
@@ -115,7 +137,7 @@ def _invalid_unless_boxed(model: Model) -> Model:
 
 
 def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
-    """The points to evaluate first, as rows: a black box's probe, and then `x0`."""
+    """The points to evaluate first, as rows: a black box's probe, `x0`, and the best `known`."""
     points = _read_x0(problem, x0)
     if search.host is not None:
         # A local algorithm's probe is the first point of `x0`, unless that failed.
@@ -123,7 +145,8 @@ def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
         points = array_module(points).concatenate([search.host.probe, points[int(probed) :]])
     if len(points) > search.max_evals:
         raise ValueError(f"`max_evals` must be at least {len(points)} with this `x0`")
-    return points
+    seeds = simulators.known_seeds(search)[: search.max_evals - len(points)]
+    return array_module(points).concatenate([points, seeds]) if len(seeds) else points
 
 
 def _read_x0(problem: Problem, x0: PyTree) -> Array:

@@ -18,7 +18,7 @@ from jcde.evaluation.host import check_same_outputs
 from jcde.evaluation.model import Signature
 from jcde.interfaces.storing import NotStorable, restored, stored
 from jcde.interfaces.told_search import ToldSearch
-from jcde.modelling.coding import stated_point
+from jcde.modelling.coding import read_maximize, stated_point
 from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
 
@@ -54,10 +54,18 @@ class AskTell:
         max_evals: int | None = None,
         target: Any = None,
         x0: PyTree = None,
+        known: tuple | None = None,
+        noisy: bool = False,
     ) -> None:
+        if not isinstance(read_maximize(maximize), bool):
+            raise TypeError(
+                f"`maximize` must be True or False, as AskTell has one objective, got {maximize!r}"
+            )
         bounds = {name: b for name, b in {"lower": lower, "upper": upper}.items() if b is not UNSET}
         statement = {"variables": variables, "maximize": maximize, "integer": integer}
         options = {"algorithm": algorithm, "max_evals": max_evals, "target": target, "x0": x0}
+        statement["noisy"] = noisy
+        options["known"] = tuple(known) if isinstance(known, tuple) else known
         words = np.asarray(key_words(key))
         self._begin(
             bounds | statement | options | {"equality_tol": equality_tol, "key": words}, [], None
@@ -72,6 +80,8 @@ class AskTell:
                 self._not_stored.append(name)
         key, x0 = arguments.pop("key"), arguments.pop("x0")
         options = {name: arguments.pop(name) for name in ("algorithm", "max_evals", "target")}
+        options["known"] = arguments.pop("known", None)
+        self._told: dict[int, Values] = {}  # of the batch that was last asked for, by their places
         self._problem = Problem.from_model(_never_called, **arguments, black_box=True)
         self._signature = next((v.signature for v in probed if v.error is None), None)
         self._search = ToldSearch(self._problem, key, x0, options, probed, resumes)
@@ -79,16 +89,15 @@ class AskTell:
     def save(self, path: str | os.PathLike) -> None:
         """Write the search to a file, atomically, with every value that it has been told."""
         self._search.next()
-        probed = [
-            stored([*v[:2], v.signature and dataclasses.astuple(v.signature), v.error])
-            for v in self._search.probed
-        ]
+        probed = list(map(_stored_values, self._search.probed))
         notes = {"arguments": self._stored, "not_stored": self._not_stored, "probed": probed}
-        self._search.save(writable(path), ask_tell=notes | {"dtype": self._problem.dtype.name})
+        told = [[place, _stored_values(values)] for place, values in self._told.items()]
+        more = {"dtype": self._problem.dtype.name, "told": told}
+        self._search.save(writable(path), ask_tell=notes | more)
 
     @classmethod
     def load(cls, path: str | os.PathLike, **arguments: Any) -> Self:
-        """The search in a file that `save` wrote. It asks for the points that were not yet told.
+        """The search in a file that `save` wrote. It asks for the batch that was not yet complete.
 
         Args:
             arguments: Those that hold objects of your own, which no file keeps: an algorithm, the
@@ -105,13 +114,11 @@ class AskTell:
             raise TypeError(f"the saved search has no argument `{min(unknown)}`")
         if notes["dtype"] == "float64" and not x64_enabled():
             raise archive.refusal(path, "is in float64: turn jax_enable_x64 on first")
-        probed = [
-            Values(funs, constraints, signature and Signature(*signature), error=error)
-            for funs, constraints, signature, error in map(restored, notes["probed"])
-        ]
+        probed = list(map(_restored_values, notes["probed"]))
         search = cls.__new__(cls)
         kept = {name: restored(value) for name, value in notes["arguments"].items()}
         search._begin(kept | arguments, probed, path if arrays else None)
+        search._told = {place: _restored_values(entry) for place, entry in notes.get("told", ())}
         return search
 
     def _pending(self) -> list[np.ndarray]:
@@ -134,12 +141,20 @@ class AskTell:
         funs: Sequence,
         inequalities: Sequence | None = None,
         equalities: Sequence | None = None,
+        *,
+        which: Sequence[int] | None = None,
     ) -> None:
         """The values of the points asked for, one entry a point. Tell None or NaN for a failure.
 
         If the values are refused, nothing has changed: tell them again.
+
+        Args:
+            which: To tell only some of the points, their indices in what `ask` gave, in any order.
+                `ask` goes on giving the whole batch until all are told.
         """
-        count = len(self._pending())
+        size = len(self._pending())
+        places = self._read_which(which, size)
+        count = len(places)
         columns = {"funs": funs, "inequalities": inequalities, "equalities": equalities}
         for name, column in columns.items():
             if column is not None and not (hasattr(column, "__len__") and len(column) == count):
@@ -151,7 +166,26 @@ class AskTell:
             values.append(self._checked(entry, given, signature))
             signature = signature or (None if values[-1].error else values[-1].signature)
         self._signature = signature
-        self._search.tell(values)
+        self._told |= dict(zip(places, values, strict=True))
+        if len(self._told) == size:
+            told, self._told = self._told, {}
+            self._search.tell([told[place] for place in range(size)])
+
+    def _read_which(self, which: Any, size: int) -> list[int]:
+        indices = np.arange(size) if which is None else np.asarray(which)
+        if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+            raise TypeError(f"`which` must be a list of indices, got {which!r}")
+        places = indices.tolist()
+        if len(set(places)) < len(places) or not all(0 <= place < size for place in places):
+            raise ValueError(
+                f"`which` must hold distinct indices of the {size} points asked for, got {places}"
+            )
+        if again := [place for place in places if place in self._told]:
+            raise ValueError(
+                f"point {again[0]} has been told already. Tell the others with `which`: "
+                f"{[place for place in range(size) if place not in self._told]}"
+            )
+        return places
 
     def _checked(self, entry: tuple, given: list[bool], expected: Signature | None) -> Values:
         values = read_outputs(*entry, self._problem.dtype)  # type: ignore[call-arg]
@@ -175,7 +209,7 @@ class AskTell:
                 "there is no result before the first `tell` of a point that did not fail"
             )
         if not self.done:
-            self._search.stop()
+            self._search.stop(self._told)
         return self.result()
 
     def result(self) -> Result:
@@ -183,6 +217,16 @@ class AskTell:
         if not isinstance(result, Result):
             raise ValueError("the search has not ended: go on until `done`, or call `stop()`")
         return result
+
+
+def _stored_values(values: Values) -> Any:
+    signature = values.signature and dataclasses.astuple(values.signature)
+    return stored([values.funs, values.constraints, signature, values.error])
+
+
+def _restored_values(entry: Any) -> Values:
+    funs, constraints, signature, error = restored(entry)
+    return Values(funs, constraints, signature and Signature(*signature), error=error)
 
 
 def _never_called(x: PyTree) -> None:

@@ -46,6 +46,7 @@ def pareto_front(
     size: int | None = None,
     workers: Any = None,
     progress: bool = False,
+    known: tuple | None = None,
 ) -> ParetoFront:
     """Find the best trade-offs between several objectives. Works under `jit` and `vmap`.
 
@@ -59,6 +60,7 @@ def pareto_front(
         size: The most points to return: 100 by default, but for `GDE` all of its members.
         workers: As in `solve`.
         progress: Show a progress bar on standard error.
+        known: As in `solve`.
 
     Example:
         >>> problem = Problem(lambda x: (x**2, (x - 2) ** 2), -5, 5, inequalities=lambda x: x - 1)
@@ -72,7 +74,12 @@ def pareto_front(
         size = read_count("size", size, _MAX_SIZE)
     searcher = _read_algorithm(algorithm, size)
     search = read_search(
-        problem, searcher, max_evals=max_evals, workers=workers, several_objectives=True
+        problem,
+        searcher,
+        max_evals=max_evals,
+        workers=workers,
+        several_objectives=True,
+        known=known,
     )
     if (coding := search.model.coding) is not None:
         coding = coding.for_objectives(search.model.signature.objective_names)

@@ -13,6 +13,8 @@ from jcde.engine.drivers import driver
 from jcde.engine.programs import TO_THE_END
 from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.completion import completed
+from jcde.interfaces.simulators import refuse_in_transformation
 from jcde.modelling.checks import check_number, read_count
 from jcde.modelling.problem import Problem
 from jcde.result import Result
@@ -33,6 +35,7 @@ def solve(
     checkpoint: str | os.PathLike | None = None,
     workers: Any = None,
     optima: int | None = None,
+    known: tuple | None = None,
 ) -> Result:
     """Find the best feasible point of a problem. Works under `jit`, `vmap`, `scan` and `grad`.
 
@@ -54,6 +57,8 @@ def solve(
         workers: For a black box, how to evaluate a batch of points in parallel: a number of
             threads (-1 for one a core), or any executor with a `map`.
         optima: Also list up to so many distinct local optima, in `result.optima`.
+        known: Rows (x, f, g, h) of a black box that were evaluated earlier, such as
+            `result.calls`. They guide the search, may be the answer, and are not called or charged.
 
     Example:
         >>> import jcde
@@ -72,14 +77,17 @@ def solve(
         workers=workers,
         x0=x0,
         optima=optima,
+        known=known,
     )
     batch = driver(search, key, read_known_points(problem, search, x0), count)
     spans_processes = batch.mesh is not None and jax.process_count() > 1
     if not (batch.traced or spans_processes or is_traced(search.model)):
         file = None if checkpoint is None else batch.checkpoint(checkpoint)
         source = file if file is not None and file.path.exists() else None
-        return run_in_chunks(batch, Keeper(batch, file), source, max_seconds, progress)
+        result = run_in_chunks(batch, Keeper(batch, file), source, max_seconds, progress)
+        return completed(result, problem, search)
 
+    refuse_in_transformation(problem, known)
     needs_host = {
         "max_seconds": max_seconds,
         "progress": progress or None,
@@ -95,4 +103,4 @@ def solve(
                 "leave it out, or call solve directly"
             )
     result = batch.result(batch.advance(batch.start(), TO_THE_END))
-    return with_derivatives(search.model, result)
+    return completed(with_derivatives(search.model, result), problem, search)

@@ -19,6 +19,8 @@ from jcde.engine.programs import State
 from jcde.engine.runs import Runs
 from jcde.evaluation.runtime_errors import model_errors_explained
 from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.completion import completed
+from jcde.interfaces.simulators import refuse_in_transformation
 from jcde.ledger import Ledger
 from jcde.modelling.problem import Problem
 from jcde.result import Result
@@ -46,10 +48,17 @@ class Solver:
         target: Any = None,
         workers: Any = None,
         optima: int | None = None,
+        known: tuple | None = None,
     ) -> None:
         self.problem = problem
         self._search = search = read_search(
-            problem, algorithm, max_evals=max_evals, target=target, workers=workers, optima=optima
+            problem,
+            algorithm,
+            max_evals=max_evals,
+            target=target,
+            workers=workers,
+            optima=optima,
+            known=known,
         )
         self.algorithm, self.max_evals = search.algorithm, search.max_evals
         self.model, self.task = search.model, search.task
@@ -64,6 +73,7 @@ class Solver:
     def step(self, state: State) -> State:
         """One generation. A finished state comes back unchanged."""
         if in_transformation((self.task, state)):
+            refuse_in_transformation(self.problem, None)
             return self._search.call(programs.advance, np.int32(1), state)
         return self._checked(self._run.collect(self._run.advance(self._run.adopt(state), 1)))
 
@@ -81,9 +91,9 @@ class Solver:
     def result(self, state: State) -> Result:
         """The best point so far."""
         if not in_transformation((self.task, self.model, state)):
-            return self._run.result(self._run.adopt(state))
+            return completed(self._run.result(self._run.adopt(state)), self.problem, self._search)
         result = self._search.present(self._search.call(programs.finish, state))
-        return with_derivatives(self.model, result)
+        return completed(with_derivatives(self.model, result), self.problem, self._search)
 
     def save(self, path: str | os.PathLike, state: State) -> None:
         """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""

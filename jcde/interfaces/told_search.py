@@ -14,8 +14,10 @@ from jcde.engine.chunks import Keeper, ended_by
 from jcde.engine.drivers import driver
 from jcde.engine.host_run import Asks, HostRun
 from jcde.evaluation.calls import Values
+from jcde.evaluation.threads import Overdue
 from jcde.evaluation.workers import Ended
 from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.completion import completed
 from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
@@ -46,6 +48,7 @@ class ToldSearch:
         self._problem, self._key, self._x0, self._options = problem, key, x0, options
         self.probed, self._resumes, self._settings = probed, resumes, Settings()
         self._told: list[Values] = []
+        self._last_told: dict[int, Values] = {}
         self._keeper: Keeper | None = None
         self._loop: Generator[Next, None, None] | None = None
         self._next: Next | None = None
@@ -69,9 +72,11 @@ class ToldSearch:
         (self.probed if self._keeper is None else self._told).extend(values)
         self._next = None
 
-    def stop(self) -> None:
+    def stop(self, told: dict[int, Values]) -> None:
+        """End with the values of only some of the points that it waits for, by their places."""
         assert self._keeper is not None
-        self._keeper.runs.search.was_stopped, self._next = True, None
+        self._last_told, self._next = told, None
+        self._keeper.runs.search.was_stopped = not told
 
     def save(self, path: Path, **notes: Any) -> None:
         if self._keeper is None:
@@ -82,6 +87,9 @@ class ToldSearch:
             run.checkpoint(path).save(run.collect(self._keeper.state), **notes)
 
     def _hand_over(self, call: Callable, points: list[np.ndarray], seconds_left: Any) -> Ended:
+        if self._last_told:
+            yield from self._last_told.items()
+            raise Overdue
         if len(self._told) < len(points):
             raise _Untold(points)
         yield from ((place, self._told.pop(0)) for place in range(len(points)))
@@ -111,6 +119,7 @@ class ToldSearch:
                 if len(self._told) < len(points):
                     yield points
                 run.answer(table, kind, x, wanted, level)
+                run.search.was_stopped |= bool(self._last_told)
 
         host.journal.rewind()
         state = state or (yield from asked(run.starting()))
@@ -119,4 +128,4 @@ class ToldSearch:
             if status != Status.RUNNING:
                 break
             state = yield from asked(run.advancing(state, 1))
-        yield ended_by(run.result(state), Status.INTERRUPTED)
+        yield completed(ended_by(run.result(state), Status.INTERRUPTED), self._problem, run.search)

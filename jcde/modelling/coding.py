@@ -195,22 +195,30 @@ class Decoded:
     """One of the user's functions, called in the search's terms as `fn(x, coding, *args)`.
 
     Attributes:
-        returns: "objective", "constraints", or "all" for a model that returns (f, g, h).
+        returns: "objective", "constraints", "all" for (f, g, h), or "with aux".
     """
 
     function: Static
     returns: str
 
     def __call__(self, x: PyTree, coding: Coding, *args: Any) -> Any:
-        output = self.function.value(coding.decode(x), *args)
-        if self.returns == "constraints" or coding.maximize is False:
-            return output
-        like = jax.tree.leaves(x)[0]
-        if self.returns == "objective":
-            return _minimised(output, coding, like)
-        if isinstance(output, tuple | list) and len(output) == 3:
-            return _minimised(output[0], coding, like), *output[1:]
+        return _signed(self.function.value(coding.decode(x), *args), self.returns, coding, x)
+
+    def rows(self, count: int, x: PyTree, coding: Coding, *args: Any) -> list[Any]:
+        """See `Vectorized`."""
+        outputs = self.function.value.rows(count, coding.decode(x), *args)
+        return [_signed(output, self.returns, coding, x) for output in outputs]
+
+
+def _signed(output: Any, returns: str, coding: Coding, x: PyTree) -> Any:
+    if returns == "constraints" or coding.maximize is False:
         return output
+    if returns == "objective":
+        return _minimised(output, coding, jax.tree.leaves(x)[0])
+    length, first = (3, "objective") if returns == "all" else (2, "all")
+    if isinstance(output, tuple | list) and len(output) == length:
+        return _signed(output[0], first, coding, x), *output[1:]
+    return output
 
 
 def _minimised(output: Any, coding: Coding, like: Any) -> Any:

@@ -28,7 +28,13 @@ class _Group:
     argument: str
 
     def __call__(self, *arguments: Any) -> Any:
-        outputs = [_isolated(function, *arguments) for function in self.functions]
+        return self._joined([_isolated(function, *arguments) for function in self.functions])
+
+    def rows(self, count: int, *arguments: Any) -> list[Any]:
+        columns = [function.value.rows(count, *arguments) for function in self.functions]
+        return [self._joined([column[i] for column in columns]) for i in range(count)]
+
+    def _joined(self, outputs: list[Any]) -> Any:
         if any(output is None for output in outputs):
             raise ReturnedNone(
                 f"a function in `{self.argument}` returned None: is `return` missing?"
@@ -37,9 +43,11 @@ class _Group:
             return dict(zip(self.keys, outputs, strict=True))
         return outputs[0] if len(outputs) == 1 else outputs
 
+    def wrapped(self, wrap: Callable[[Static], Static]) -> "_Group":
+        return dataclasses.replace(self, functions=tuple(map(wrap, self.functions)))
+
     def decoded(self) -> "_Group":
-        functions = tuple(_decoded(function, "constraints") for function in self.functions)
-        return dataclasses.replace(self, functions=functions)
+        return self.wrapped(lambda function: _decoded(function, "constraints"))
 
 
 def _decoded(function: Static, returns: str) -> Static:
@@ -71,6 +79,9 @@ class SumOfSquares:
     def __call__(self, *arguments: Any) -> Residuals:
         return Residuals(snapshot(self.residuals.value(*arguments)))
 
+    def rows(self, count: int, *arguments: Any) -> list[Residuals]:
+        return list(map(Residuals, self.residuals.value.rows(count, *arguments)))
+
 
 @dataclasses.dataclass(frozen=True)
 class Separate:
@@ -89,6 +100,15 @@ class Separate:
             _group(inequalities, "inequalities"),
             _group(equalities, "equalities"),
         )
+
+    def wrapped(self, wrap: Callable[[Static], Static]) -> "Separate":
+        """With each of the user's own functions wrapped."""
+        function = self.function
+        if isinstance(function.value, SumOfSquares):
+            function = Static(SumOfSquares(wrap(function.value.residuals)))
+        elif function.value is not None:
+            function = wrap(function)
+        return Separate(function, self.inequalities.wrapped(wrap), self.equalities.wrapped(wrap))
 
     def decoded(self) -> "Separate":
         """The same functions in the search's terms: see `Decoded`."""
@@ -110,12 +130,24 @@ class Joint:
     """One model that returns the objective and the constraints together."""
 
     function: Static
+    has_aux: bool = False
 
     def decoded(self) -> "Joint":
-        return Joint(_decoded(self.function, "all"))
+        return Joint(_decoded(self.function, "with aux" if self.has_aux else "all"), self.has_aux)
+
+    def split(self, output: Any) -> tuple[Any, Any]:
+        """The model's output as its (f, g, h) and its aux."""
+        if not self.has_aux:
+            return output, None
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(
+                "with has_aux=True, `model` must return ((f, g, h), aux), "
+                f"got {jax.tree.structure(output)}"
+            )
+        return output[0], output[1]
 
     def __call__(self, *arguments: Any) -> tuple[Any, Any, Any]:
-        f, g, h = three_outputs(self.function.value(*arguments))
+        f, g, h = three_outputs(self.split(self.function.value(*arguments))[0])
         return 0.0 if f is None else f, g, h
 
 

@@ -19,6 +19,7 @@ from jcde.modelling.given_points import read_points
 from jcde.modelling.outputs import flat_outputs
 from jcde.modelling.resolution import warn_if_too_coarse
 from jcde.modelling.variables import Variables, from_bounds, from_descriptions
+from jcde.modelling.vectorized import Vectorized
 
 
 class _Unset:
@@ -56,6 +57,12 @@ class Problem:
         black_box: True for code that JAX cannot trace. It then receives NumPy arrays.
         catch: The exception types that mean a failed call of a black box, not the end of the solve.
         timeout: The seconds after which a call of a black box counts as failed.
+        vectorized: True if the functions take many points at once, on a leading axis.
+        derivatives: A black box's own: `derivatives(x, *args)` returns (df, dg, dh), with the flat
+            variables on the last axis. A part that is None is absent, or is taken by differences.
+        keep_feasible: True to call a black box's objective only where every inequality holds.
+        noisy: True if calls of a black box at one point differ. The result then holds the means
+            of fresh calls at its point.
 
     Example:
         >>> problem = Problem(lambda x: x.sum(), [-2, -2], 2, inequalities=lambda x: x @ x - 1)
@@ -80,6 +87,10 @@ class Problem:
         "timeout",
         "logs",
         "maximize",
+        "vectorized",
+        "derivatives",
+        "keep_feasible",
+        "noisy",
     )
 
     def __init__(
@@ -99,8 +110,12 @@ class Problem:
         black_box: bool = False,
         catch: Any = (),
         timeout: float | None = None,
+        vectorized: bool = False,
+        derivatives: Callable | None = None,
+        keep_feasible: bool = False,
+        noisy: bool = False,
     ) -> None:
-        self.functions: Separate | Joint = Separate.of(objective, inequalities, equalities)
+        functions = Separate.of(objective, inequalities, equalities)
         lower, upper, self.layout, self.logs, self.options = _read_variables(
             lower, upper, integer, variables, black_box
         )
@@ -112,6 +127,12 @@ class Problem:
         self.name = name
         self.black_box = bool(black_box)
         self.catch, self.timeout = _read_failures(catch, timeout, self.black_box)
+        _check_simulator(self.black_box, vectorized, derivatives, keep_feasible, noisy)
+        self.vectorized, self.keep_feasible = bool(vectorized), bool(keep_feasible)
+        self.noisy, self.derivatives = bool(noisy), None
+        if derivatives is not None:
+            self.derivatives = self._on_one_point(Static(derivatives))
+        self.functions: Separate | Joint = functions.wrapped(self._on_one_point)
         tolerance = _read_tolerance(equality_tol, jax.tree.leaves(lower)[0].dtype)
         warn_if_too_coarse(self.layout, lower, upper, self.logs, tolerance)
         with jax.ensure_compile_time_eval():
@@ -119,6 +140,12 @@ class Problem:
                 lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf),
                 (lower, upper, tolerance),
             )
+
+    def _on_one_point(self, function: Static) -> Static:
+        if not self.vectorized:
+            return function
+        objects = tuple(choice.leaf for choice in self.options if choice.table is None)
+        return Static(Vectorized(function, self.layout, objects))
 
     @classmethod
     def from_model(
@@ -136,8 +163,22 @@ class Problem:
         black_box: bool = False,
         catch: Any = (),
         timeout: float | None = None,
+        vectorized: bool = False,
+        derivatives: Callable | None = None,
+        keep_feasible: bool = False,
+        noisy: bool = False,
+        has_aux: bool = False,
     ) -> Self:
-        """A problem whose `model(x, *args)` returns (f, g, h) at once; g or h may be None."""
+        """A problem whose `model(x, *args)` returns (f, g, h) at once; g or h may be None.
+
+        With `has_aux` it returns ((f, g, h), aux), and `result.aux` is that of the answer.
+        """
+        _check_flag("has_aux", has_aux)
+        if keep_feasible:
+            raise ValueError(
+                "`keep_feasible` is for separate functions, since one model gives f together with "
+                "the inequalities: use Problem(objective, ..., inequalities=...)"
+            )
         if not callable(model):
             raise TypeError(f"`model` must be a function, got {model!r}")
         problem = cls.__new__(cls)
@@ -155,8 +196,11 @@ class Problem:
             black_box=black_box,
             catch=catch,
             timeout=timeout,
+            vectorized=vectorized,
+            derivatives=derivatives,
+            noisy=noisy,
         )
-        problem.functions = Joint(Static(model))
+        problem.functions = Joint(problem._on_one_point(Static(model)), bool(has_aux))
         return problem
 
     @classmethod
@@ -197,6 +241,10 @@ class Problem:
     def is_least_squares(self) -> bool:
         """Whether `Problem.least_squares` made it."""
         return isinstance(self.functions.function.value, SumOfSquares)
+
+    @property
+    def has_aux(self) -> bool:
+        return isinstance(self.functions, Joint) and self.functions.has_aux
 
     def evaluate(self, x: PyTree) -> tuple[Array, Array, Array]:
         """f, g and h at one point; g and h are flat, and possibly empty."""
@@ -289,6 +337,32 @@ def _read_failures(
             "functions run as compiled code, where a point fails by giving NaN"
         )
     return kinds, None if timeout is None else float(timeout)
+
+
+def _check_flag(name: str, flag: Any) -> None:
+    if not isinstance(flag, bool | np.bool_):
+        raise TypeError(f"`{name}` must be True or False, got {flag!r}")
+
+
+def _check_simulator(
+    black_box: bool, vectorized: Any, derivatives: Any, keep_feasible: Any, noisy: Any
+) -> None:
+    for name, flag in dict(vectorized=vectorized, keep_feasible=keep_feasible, noisy=noisy).items():
+        _check_flag(name, flag)
+    if derivatives is not None and not callable(derivatives):
+        raise TypeError(f"`derivatives` must be a function or None, got {derivatives!r}")
+    reasons = {
+        "derivatives": derivatives is not None and "JAX differentiates traced functions itself",
+        "keep_feasible": keep_feasible and "a traced objective may be NaN where it is not defined",
+        "noisy": noisy and "traced functions give the same values at every call",
+    }
+    for name, reason in reasons.items():
+        if reason and not black_box:
+            raise ValueError(f"`{name}` is for a Problem with black_box=True: {reason}")
+    if noisy and derivatives is not None:
+        raise ValueError(
+            "`derivatives` does not combine with noisy=True, whose search fits the values alone"
+        )
 
 
 def _read_tolerance(tolerance: Any, dtype: np.dtype) -> Any:

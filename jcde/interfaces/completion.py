@@ -1,0 +1,192 @@
+"""What a result gets from outside the search: its aux, and all that a black box's calls add."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jcde.backend.tracing import is_traced
+from jcde.engine.search import Search
+from jcde.evaluation.call_log import Entry, joined
+from jcde.evaluation.known import Calls
+from jcde.evaluation.noise_watch import has_two_values
+from jcde.evaluation.remote import Flag
+from jcde.ledger import Status
+from jcde.modelling.coding import Coding
+from jcde.modelling.problem import Problem
+from jcde.result import Result, user_point
+
+_ERRORS = 3  # a noisy constraint holds if its mean is within so many standard errors of holding
+_RAN_ITS_COURSE = Status.CONVERGED, Status.BUDGET_SPENT, Status.INFEASIBLE, Status.NOT_FINITE
+
+
+def completed(result: Result, problem: Problem, search: Search) -> Result:
+    if search.host is None:
+        return _with_traced_aux(result, problem) if problem.has_aux else result
+    if is_traced(result):
+        return result
+    return _Completion(problem, search).of(result)
+
+
+def _with_traced_aux(result: Result, problem: Problem) -> Result:
+    model: Any = problem.functions
+
+    def aux(x: Any) -> Any:
+        return model.split(model.function.value(x, *problem.args))[1]
+
+    return dataclasses.replace(
+        result, aux=(jax.vmap(aux) if np.ndim(result.fun) else aux)(result.x)
+    )
+
+
+class _Completion:
+    def __init__(self, problem: Problem, search: Search) -> None:
+        assert search.host is not None
+        self._problem, self._host, self._model = problem, search.host, search.model
+        self._coding = search.model.coding or Coding({}, (), problem.layout, False)
+        self._tolerance = np.asarray(search.model.equality_tol)
+
+    def of(self, result: Result) -> Result:
+        problem, log = self._problem, self._host.journal.log
+        if problem.noisy or problem.keep_feasible or problem.has_aux:
+            if np.ndim(result.fun):
+                runs = [
+                    self._of_run(jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], result), i)
+                    for i in range(len(result.fun))
+                ]
+                has_aux = all(run.aux is not None for run in runs)
+                runs = runs if has_aux else [dataclasses.replace(run, aux=None) for run in runs]
+                result = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+            else:
+                result = self._of_run(result, 0)
+        if not log.entries:  # a checkpoint of an older format has none
+            return result
+        x, values = self._table(log.entries)
+        if not problem.noisy and has_two_values(x, values):
+            terms = dataclasses.replace(result.terms, met_noise=True)
+            result = dataclasses.replace(result, terms=terms)
+        fun, g, h = self._split(values)
+        points = self._coding.decode(self._model.layout.unflatten(x))
+        calls = Calls(
+            points, self._coding.signed(fun), g if g.size else None, h if h.size else None
+        )
+        object.__setattr__(result, "calls", calls)
+        return result
+
+    def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        g, h = np.split(values[..., 1:], [self._model.n_inequalities], axis=-1)
+        return values[..., 0], g, h
+
+    def _table(self, entries: list[Entry]) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their values, with NaN for an objective that was never called."""
+        x, rows = joined([entry for entry in entries if not entry.objective_alone])
+        values = rows[:, : -len(Flag)]
+        lacking = np.flatnonzero(rows[:, Flag.HAS_FUN] == 0)
+        later = {
+            bytes(point): row[0]
+            for entry in entries
+            if entry.objective_alone
+            for point, row in zip(entry.x, entry.rows, strict=True)
+        }
+        values[lacking, 0] = [later.get(bytes(point), np.nan) for point in x[lacking]]
+        values[self._is_barred(values), 0] = np.nan
+        return x, values
+
+    def _is_barred(self, values: np.ndarray) -> np.ndarray:
+        return (self._split(values)[1] > 0).any(-1) & self._problem.keep_feasible
+
+    def _excess(self, values: np.ndarray, allowance: Any = 0) -> np.ndarray:
+        _, g, h = self._split(values)
+        misses = np.concatenate([g, np.abs(h) - self._tolerance], axis=-1)
+        return np.maximum(misses - allowance, 0).sum(-1)
+
+    def _of_run(self, result: Result, run: int) -> Result:
+        entries = self._host.journal.log.of_run(run)
+        if self._problem.keep_feasible and entries:
+            result = self._without_barred(result, *self._table(entries))
+        if self._problem.noisy:
+            result = self._with_means(result, entries)
+        if self._problem.has_aux:
+            flat = (
+                self._model.layout.flatten(result.x)
+                if result.coordinates is None
+                else result.coordinates
+            )
+            aux = self._host.aux_at(np.asarray(flat)) if np.isfinite(result.fun) else None
+            result = dataclasses.replace(result, aux=aux)
+        return result
+
+    def _without_barred(self, result: Result, x: np.ndarray, values: np.ndarray) -> Result:
+        """The search counts a barred point as a call of f, with the worst value."""
+        is_barred, stats, history = self._is_barred(values), dict(result.stats), result.history
+        stats["objective_calls"] -= is_barred.sum(dtype=np.int32)
+        stats["objective_calls_at_best"] -= is_barred[: stats["nfev_at_best"]].sum(dtype=np.int32)
+        funs = np.where((np.asarray(history.inequalities) > 0).any(-1), np.nan, history.fun)
+        result = dataclasses.replace(
+            result, stats=stats, history=history._replace(fun=jax.device_put(funs))
+        )
+        if not (np.asarray(result.inequalities) > 0).any():
+            return result
+        least = np.nan_to_num(self._excess(values), nan=np.inf).argmin()
+        return self._at(result, x[least], values[least], self._excess(values[least]))
+
+    def _with_means(self, result: Result, entries: list[Entry]) -> Result:
+        """Each batch of a noisy search begins with fresh calls at its centre."""
+        estimates, spent = [], 0
+        for batch, group in itertools.groupby(entries, lambda entry: entry.batch):
+            x, values = self._table(list(group))
+            spent += len(x)
+            means, errors = _means(values[(x == x[0]).all(1)])
+            if (
+                batch
+                and not np.isnan(errors[1:]).any()
+                and (errors[0] >= 0 or self._is_barred(means))
+            ):
+                estimates.append((spent, x[0], means, errors))
+        unknown = jax.device_put(np.full((), np.nan, self._model.dtype))
+        result = dataclasses.replace(result, stats=result.stats | {"fun_error": unknown})
+        if not estimates:
+            return result
+        ends, centres, means, errors = map(np.array, zip(*estimates, strict=True))
+        violations = self._excess(means, _ERRORS * errors[:, 1:])
+        past = np.maximum(np.searchsorted(ends, result.history.nfev, "right") - 1, 0)
+        fun, g, h = self._split(means[past])
+        fun, g, h, missed = jax.device_put((self._coding.signed(fun), g, h, violations[past]))
+        history = result.history._replace(
+            x=user_point(self._coding, centres[past]),  # type: ignore[arg-type]
+            fun=fun,
+            violation=missed,
+            inequalities=g,
+            equalities=h,
+        )
+        stats = result.stats | {"fun_error": errors[-1, 0], "nfev_at_best": result.nfev}
+        stats["objective_calls_at_best"] = stats["objective_calls"]
+        result = dataclasses.replace(result, history=history, stats=stats)
+        return self._at(result, centres[-1], means[-1], violations[-1])
+
+    def _at(self, result: Result, x: np.ndarray, values: np.ndarray, violation: Any) -> Result:
+        """The result with another point as its answer."""
+        fun, g, h = self._split(values)
+        success, status = (violation == 0) & np.isfinite(fun), int(result.status)
+        if status in _RAN_ITS_COURSE:
+            status = Status.BUDGET_SPENT if success else Status.INFEASIBLE
+        fields = {"fun": self._coding.signed(fun), "inequalities": g, "equalities": h}
+        fields |= {"violation": violation, "feasible": violation == 0, "success": success}
+        fields |= {"status": np.int32(status), "coordinates": x if self._coding.moves_x else None}
+        point = user_point(self._coding, x)  # type: ignore[arg-type]
+        result = dataclasses.replace(result, x=point, **jax.device_put(fields))
+        return dataclasses.replace(result, stats=jax.device_put(result.stats))
+
+
+def _means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of each column's calls that did not fail, and their standard errors."""
+    counts = (~np.isnan(values)).sum(0).astype(values.dtype)
+    with np.errstate(all="ignore"):
+        # From the least value, so that the mean of an output without noise is exact.
+        least = np.fmin.reduce(values)
+        offsets = np.where(values == least, 0, values - least)
+        mean = np.nansum(offsets, 0) / counts
+        errors = np.sqrt(np.nansum((offsets - mean) ** 2, 0) / (counts - 1) / counts)
+    return least + mean, np.where(counts > 1, errors, np.nan)
