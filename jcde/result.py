@@ -253,7 +253,7 @@ class Result:
         entries = [
             ("fun", f"{float(self.fun):.{digits}g}{error_bar}"),
             *variables,
-            ("feasible", "\n".join([verdict, *self._violated_lines()])),
+            ("feasible", "\n".join([verdict, *([] if self.feasible else self._violated_lines())])),
             ("nfev", f"{int(self.nfev):,} in {int(self.nit):,} generations"),
         ]
         if self.success and not self.optimality <= _OPTIMAL and self.status != Status.CONVERGED:

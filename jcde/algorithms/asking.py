@@ -22,6 +22,7 @@ class Asking(abc.ABC):
     """An `Algorithm` whose `step` is a few exchanges of a request for its answer."""
 
     needs_box: ClassVar[bool] = False
+    usual_parts: ClassVar[int] = 1  # so many parts, from 0 on, are needed by nearly every run
     is_local: ClassVar[bool] = False  # whether CONVERGED means only a local optimum
 
     @abc.abstractmethod
@@ -53,7 +54,7 @@ class Asking(abc.ABC):
         """
 
     def part_of(self, state: Any) -> Any:
-        """Which of the algorithm's separately compiled parts has the next exchange. 0 is first."""
+        """Which of the algorithm's separately compiled parts has the next exchange."""
         return 0
 
     @abc.abstractmethod

@@ -86,7 +86,9 @@ class AskingRun(HostRun):
     def starting(self) -> Asks[_Packed]:
         self._follow(0)
         # All begin to compile here, side by side.
-        _ = self._kernel(0), self._answerer, self._finish
+        for part in range(self._algorithm.usual_parts):
+            self._kernel(part)
+        _ = self._answerer, self._finish
         questions = self.replayed(programs.replay_start, *self._start_arguments)
         state = yield from self._padding.unpadded(questions)
         arrays = self._packing.pack(jax.device_get(state))

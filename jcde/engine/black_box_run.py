@@ -122,7 +122,7 @@ class BlackBoxRun(AskingRun):
         asking = self._packing.pack(state._replace(search=state.search._replace(pending=pending)))
         answer = blank._replace(values=self._padding.table(table, len(blank.values)))
         limits = np.array([0, TO_THE_END, TO_THE_END], np.int32)
-        arrays, _ = self._kernel(0).wait()(self.task, limits, answer, asking)
+        arrays, _ = self._kernel(1).wait()(self.task, limits, answer, asking)
         record = self._packing.unpack(jax.device_get(arrays)).record
         return state._replace(
             record=dataclasses.replace(record, generation=state.record.generation)

@@ -6,7 +6,7 @@ In each turn, the first phase that is due proposes a local solve or a batch of p
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,7 +54,8 @@ PHASES: dict[PhaseId, Phase] = {
     PhaseId.BASIN_HOPPING: basin_hopping,  # more solves get their share of the evaluations
     PhaseId.EVOLUTION: generation,  # and all the rest is generations of DE
 }
-# Outside `jit` these are compiled apart, so that a smooth problem does not wait for them.
+# Outside `jit`, the local solves, the other early phases and these late ones are three programs.
+# The first two compile side by side, and a smooth problem never waits for the third.
 _LATE = PhaseId.UNBOUNDED, PhaseId.COORDINATE_SEARCH, PhaseId.BASIN_HOPPING, PhaseId.EVOLUTION
 
 
@@ -102,6 +103,8 @@ class Auto(Settings, Asking):
         >>> round(float(result.x), 2), round(float(result.multipliers[0]), 1)
         (1.0, 2.0)
     """
+
+    usual_parts: ClassVar[int] = 2
 
     def default_budget(self, dim: int) -> int:
         variables = min(max(dim, const.FEWEST_VARIABLES), const.MOST_VARIABLES)
@@ -153,13 +156,15 @@ class Auto(Settings, Asking):
         return state.solves.current.is_mid_iteration | ~state.has_proposed
 
     def part_of(self, state: AutoState) -> Array:
-        return (state.turn == np.array(_LATE, np.int32)).any().astype(np.int32)
+        is_late = (state.turn == np.array(_LATE, np.int32)).any()
+        solves = (state.turn == PhaseId.SOLVE.value) | (state.turn == PhaseId.BATCHED_SOLVES.value)
+        return (~solves).astype(np.int32) + is_late.astype(np.int32)
 
     def exchange(
         self, key: Array, ledger: Ledger, state: AutoState, part: int | None = None
     ) -> tuple[Ledger, AutoState]:
         key, phases = salted(key, state.sample.salt), self._phases(ledger.model, state)
-        phases = {n: phase for n, phase in phases.items() if part in (None, n in _LATE)}
+        phases = {n: phase for n, phase in phases.items() if part in (None, 1 + (n in _LATE))}
 
         def for_solves(exchange: Any) -> tuple[Ledger, AutoState]:
             context, scaling = self._context(ledger, state), _scaling(ledger, state)
@@ -172,7 +177,8 @@ class Auto(Settings, Asking):
         ]
         if state.solves.batch is not None:
             answers.append(functools.partial(for_solves, solves.exchange_batch))
-        ledger, state = lax.switch(self._kind_of_turn(state), answers[:1] if part else answers)
+        first, last = (0, None) if part is None else (0, 1) if part else (1, None)
+        ledger, state = lax.switch(self._kind_of_turn(state) - first, answers[first:last])
 
         is_over = state.has_proposed & ~state.solves.current.is_mid_iteration
         turn = lax.cond(is_over, lambda: self._whose_turn(ledger, state), lambda: state.turn)
@@ -271,6 +277,8 @@ class Auto(Settings, Asking):
         place = first_index(turn == np.array(list(phases), np.int32))
         has_proposed = (place < len(phases)) | (self._kind_of_turn(state) > 0)
         none = state.pending._replace(wanted=jnp.zeros_like(state.pending.wanted))
+        if not phases:
+            return ledger, state._replace(has_proposed=has_proposed, pending=none)
         nothing = state.own, none, solves.no_launch(ledger.model), jnp.int32(Status.RUNNING)
 
         def propose(number: PhaseId) -> tuple:
