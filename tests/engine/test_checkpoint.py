@@ -199,16 +199,18 @@ def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tm
 
 
 @pytest.mark.parametrize(
-    ("name", "options"),
+    ("version", "name", "options"),
     [
-        ("Auto", {}),
-        ("Auto-black-box", {"black_box": True}),
-        pytest.param("Auto-whole", {"integer": [True, False, False]}, marks=pytest.mark.exhaustive),
+        *((version, "Auto", {}) for version in (2, 3)),
+        *((version, "Auto-black-box", {"black_box": True}) for version in (2, 3)),
+        pytest.param(
+            2, "Auto-whole", {"integer": [True, False, False]}, marks=pytest.mark.exhaustive
+        ),
     ],
 )
-def test_samples_of_format_2_resume(name, options, tmp_path):
+def test_samples_of_later_formats_resume(version, name, options, tmp_path):
     """Made as those of format 1 were."""
-    path = shutil.copy(SAMPLES.with_name("checkpoints-2") / f"{name}.npz", tmp_path)
+    path = shutil.copy(SAMPLES.with_name(f"checkpoints-{version}") / f"{name}.npz", tmp_path)
     state = jcde.Solver(simplex(**options), max_evals=4000).load(path)
     assert state.record.generation == 3
     assert_array_equal(state.record.history.fun, np.load(path)[".record.history.fun"])
