@@ -62,7 +62,7 @@ def _successes(solver: Algorithm | Peer, problem: Problem, seed: int, run: int) 
         return [meter.succeeded and meter.nfev <= budget for budget in budgets]
     box, key = _as_black_box(problem), int(rng.integers(2**31))
     results = (solve(box, key, solver, max_evals=budget, target=target) for budget in budgets)
-    return [finished(result).status == Status.TARGET_REACHED for result in results]
+    return [bool(finished(result).status == Status.TARGET_REACHED) for result in results]
 
 
 @functools.lru_cache(maxsize=1)

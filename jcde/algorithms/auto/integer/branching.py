@@ -191,6 +191,13 @@ def _with_new_tree(context: Context, own: Branching, draws: Array) -> Branching:
     # Where one of a group must be chosen, any other must be free to replace the one that is let go.
     keeps = ~is_full & ((kind < const.EVEN_ODDS) | (best > lower))
     keeps &= picks < const.LEAST_KEPT + (const.MOST_KEPT - const.LEAST_KEPT) * size
+    # Until a tree closes, every other one is a swap: it lets go of one raised value, each in turn.
+    raised, swaps = (
+        own.fractional & (best > lower),
+        ~is_full & (series.trees % 2 == 1) & ~series.closed,
+    )
+    turn = series.trees // 2 % jnp.maximum(tally(raised), 1)
+    keeps = jnp.where(swaps, raised & (jnp.cumsum(raised, dtype=np.int32) - 1 != turn), keeps)
     anywhere = scaling.anywhere(model, context.sample.unit, best, reach / 2, shares)
     x = jnp.where(~is_full & ~own.fractional, best, anywhere)
     depth = jnp.maximum(tally(own.fractional), const.LEAST_DEPTH)
@@ -198,7 +205,7 @@ def _with_new_tree(context: Context, own: Branching, draws: Array) -> Branching:
     nodes = depth * jnp.where(is_long, const.FULL_NODES, const.NEAR_NODES).astype(np.int32)
     # A relaxation that is not convex may always return to the best point, unless it must leave.
     last = picks == jnp.where(own.fractional & (lower < upper), picks, -1).max()
-    leaves = last & ~is_full & series.varied & (push < const.EVEN_ODDS)
+    leaves = last & ~is_full & ~swaps & series.varied & (push < const.EVEN_ODDS)
     rises = (best == lower) | ((best < upper) & (shares < const.EVEN_ODDS))
     bounds = (
         jnp.where(leaves, jnp.where(rises, best + 1, lower), jnp.where(keeps, best, lower)),
