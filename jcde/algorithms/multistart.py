@@ -183,8 +183,8 @@ class Multistart(LocalSolves):
         >>> import jcde
         >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
         >>> result = jcde.solve(problem, 0, jcde.Multistart(8), optima=2)
-        >>> [round(float(x), 2) for x in result.optima.x]
-        [-1.01, 0.99]
+        >>> tuple(round(float(x), 2) for x in result.optima.x)
+        (-1.01, 0.99)
     """
 
     starts: int = 16
