@@ -66,7 +66,7 @@ def doubts(state: SQPState, remaining: Array, to_beat: Any) -> Callable[[Points]
     by a rounding error, and be an answer that the user's own check finds infeasible.
     """
     merit = state.merit
-    can_do_better = merit.has_slack(state.values + state.step.change)
+    can_do_better = (state.stage == TRIAL) & merit.has_slack(state.values + state.step.change)
     can_do_better &= remaining > _SPARE_SEARCHES * line_search.TRIALS
 
     def doubtful(batch: Points) -> Array:

@@ -68,3 +68,9 @@ def test_an_unconstrained_solve_minimises_f_alone_first():
     assert_array_equal(early.step.multipliers, [1, 0, 0])
     assert early.point.fun < _hs71(START)[0] and early.point.violation > 0
     assert descend(unconstrained=True)[1].is_safe
+
+
+def test_a_start_that_is_the_optimum_becomes_the_run_s_best():
+    problem = jcde.Problem(jnp.sum, jnp.ones(4), 5, inequalities=lambda x: x[0] - 2)
+    ledger, state = _descend("exact", jcde.Solver(problem).task, Start(jnp.ones(4), 0.1), 200)
+    assert ledger.best.fun == state.point.fun == 4
