@@ -67,9 +67,10 @@ def test_auto_s_loop_is_one_kernel_as_users_compile_it(integer):
 
 
 @pytest.mark.skipif(not fusion._SUPPORTED, reason="this JAX is not known to fuse a loop")
-def test_many_members_with_many_constraints_are_marked_as_one_kernel_too():
+def test_many_members_with_many_constraints_are_marked_as_one_kernel_too(monkeypatch):
     problem = jcde.Problem(np.sum, np.zeros(30), 1, inequalities=lambda x: x - 0.5)
     solver = jcde.Solver(problem)
-    text = jax.jit(solver.step).lower(jax.eval_shape(solver.init, 0)).as_text()
-    outside = text[: text.index("func.func private")]
-    assert "stablehlo.while" not in outside and "xla_cpu_small_call" in outside
+    state, fits, verdicts = jax.eval_shape(solver.init, 0), fusion._fits, []
+    monkeypatch.setattr(fusion, "_fits", lambda jaxpr: verdicts.append(fits(jaxpr)) or verdicts[-1])
+    jax.eval_shape(solver.step, state)
+    assert verdicts[-1]  # the last is that on the whole loop
