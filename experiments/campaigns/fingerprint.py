@@ -18,7 +18,10 @@ from jcde.modelling.problem import Problem
 _LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = bool | int | float | complex | str | bytes | None
 _LATER_FIELDS = "batch_size catch timeout logs options maximize choices categories labels".split()
-_LATER_DEFAULTS = {"effort": "normal"}
+_LATER_DEFAULTS = dict.fromkeys(("vectorized", "keep_feasible", "noisy", "has_aux"), False) | {
+    "effort": "normal",
+    "derivatives": None,
+}
 _RELEASED_NAMES = {"integer_places": "whole"}
 
 
@@ -85,7 +88,14 @@ def _parts(value: Any) -> list[Any]:
         return [inspect.unwrap(value)]
     if dataclasses.is_dataclass(value) or _is_ours(type(value)) or _parts(type(value))[1]:
         public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
-        return [type(value), _as_released(public) if _is_statement(value) else public]
+        if _is_statement(value):
+            # The order counts, and a problem's functions have always come first.
+            first = {name: public[name] for name in public.keys() & {"functions"}}
+            public = _as_released(first | public)
+        return [
+            type(value),
+            _without_later_defaults(public) if any(map(_is_ours, type(value).__mro__)) else public,
+        ]
     return [type(value).__name__]
 
 
@@ -98,10 +108,18 @@ def _as_released(fields: dict[str, Any]) -> dict[str, Any]:
     campaign still knows its problems."""
     return {
         _RELEASED_NAMES.get(name, name): value
-        for name, value in fields.items()
-        if (name not in _LATER_FIELDS or value)
-        and not (name in _LATER_DEFAULTS and _LATER_DEFAULTS[name] == value)
+        for name, value in _without_later_defaults(fields).items()
+        if name not in _LATER_FIELDS or value
     }
+
+
+def _without_later_defaults(fields: dict[str, Any]) -> dict[str, Any]:
+    def is_default(name: str, value: Any) -> bool:
+        return (
+            name in _LATER_DEFAULTS and isinstance(value, _PLAIN) and value == _LATER_DEFAULTS[name]
+        )
+
+    return {name: value for name, value in fields.items() if not is_default(name, value)}
 
 
 def _is_filled(cell: types.CellType) -> bool:

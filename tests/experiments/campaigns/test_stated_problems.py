@@ -33,3 +33,4 @@ def test_a_fingerprint_changes_only_with_what_a_problem_uses():
 
     assert of() == "e5315eca90fd61d0"  # as in the first release, whose campaigns must resume
     assert of(maximize=True) != of()
+    assert fingerprint(jcde.Auto()) == "e9b4313acf8c4964" != fingerprint(jcde.Auto(effort="quick"))
