@@ -1,4 +1,4 @@
-"""Constrained global optimisation in JAX, by differential evolution."""
+"""Constrained global optimisation in JAX, by differential evolution and SQP."""
 
 import importlib
 from types import ModuleType
@@ -28,6 +28,8 @@ from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.modelling.variables import Choice, Integer, Real
 from jcde.result import Result
+
+__version__ = "0.1.0"
 
 __all__ = [
     "EDE",
@@ -66,4 +68,5 @@ def __getattr__(name: str) -> ModuleType:
     """The larger parts load when first named, so `import jcde` is all that a user needs."""
     if name in ("experiments", "plot", "problems", "scipy"):
         return importlib.import_module(f"jcde.{name}")
-    raise AttributeError(f"module 'jcde' has no attribute {name!r}")
+    advice = ". Use jcde.solve(jcde.Problem(f, lower, upper))" * (name in ("minimize", "minimise"))
+    raise AttributeError(f"module 'jcde' has no attribute {name!r}{advice}")

@@ -13,6 +13,7 @@ from jcde.backend.tracing import PyTree, array_module, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.ledger import Ledger, Status
 from jcde.modelling.bounds import USE_X64
+from jcde.modelling.checks import counted
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
 from jcde.modelling.options import option_text, pick
@@ -21,10 +22,15 @@ from jcde.points import Points, rows
 
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
+_SHOWN_OPTIMA = 5
 _MET_NOISE = (
     " The functions gave different values at one point, so this result is a lucky draw, and may "
     "not be feasible. Pass noisy=True to the Problem."
 )
+_LOCAL_OPTIMUM = (
+    "The search ended at a local optimum. The default algorithm, Auto, also looks for better ones."
+)
+_LOCALLY_INFEASIBLE = " A local solve can also miss the feasible region: try another x0, or Auto."
 _LABEL_WIDTH = 9  # at least
 _OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
@@ -45,10 +51,13 @@ class History(NamedTuple):
 
 
 class Optima(NamedTuple):
-    """Distinct feasible local optima, best first. Rows outside the `mask` hold none.
+    """Distinct feasible local optima, best first. Every field has a leading axis.
 
     Attributes:
+        x: The points.
+        fun: Their objectives.
         hits: How many local solves ended at each.
+        mask: Whether a row holds an optimum. The rows that do not come last.
     """
 
     x: PyTree
@@ -87,13 +96,14 @@ class Result:
         inequalities: g(x), flat.
         equalities: h(x), flat.
         equality_tol: The tolerance of each equality.
-        violation: The sum of what exceeds the tolerances.
+        violation: The sum of max(0, g) and of max(0, |h| − `equality_tol`).
         feasible: Whether the violation is 0.
-        success: Feasible, with a finite objective, and not `UNBOUNDED`.
+        success: Whether `x` is feasible, with a finite objective, and the status is not
+            `UNBOUNDED`. It does not say that `x` is optimal.
         status: A `Status` code.
         nfev: The evaluations charged to the budget.
         njev: The Jacobians taken.
-        nit: The generations.
+        nit: The iterations: generations of evolution, and steps of a local solve.
         nfev_fd: What `nfev` would be had every derivative been taken by finite differences.
         multipliers: The inequalities' λ >= 0, then the equalities' μ, such that ∇f + λ·∇g + μ·∇h
             is 0 along the variables that are off their bounds. NaN where they are not known.
@@ -104,7 +114,7 @@ class Result:
         optimality: The scaled error in the KKT conditions at `x`: near 0 at a local optimum, and
             NaN where it is not known.
         optima: With `optima=k`, see `Optima`; otherwise None.
-        first_error: Why the first call of a black box that failed did so, and where.
+        first_error: The error and the point of a black box's first failed call.
         coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
         aux: With `has_aux`, the model's extra output at `x`; otherwise None.
         calls: A black box's calls, as the (x, f, g, h) that `known` takes; otherwise None. Their
@@ -219,11 +229,14 @@ class Result:
         )
 
     def _explain(self, code: int) -> str:
-        if code == Status.INFEASIBLE and self.fun.dtype == np.float32:
-            return f"{Status(code).message} If float32 is too coarse for them, {USE_X64}."
         if code == Status.CONVERGED and self.terms.is_local:
-            return "The search ended at a local optimum. Auto also looks for better ones elsewhere."
-        return Status(code).message
+            return _LOCAL_OPTIMUM
+        message = Status(code).message
+        if code == Status.INFEASIBLE and self.terms.is_local:
+            message += _LOCALLY_INFEASIBLE
+        if code == Status.INFEASIBLE and self.fun.dtype == np.float32:
+            message += f" If float32 is too coarse for the constraints, {USE_X64}."
+        return message
 
     def __repr__(self) -> str:
         # A black box's options may be any objects.
@@ -254,21 +267,31 @@ class Result:
             ("fun", f"{float(self.fun):.{digits}g}{error_bar}"),
             *variables,
             ("feasible", "\n".join([verdict, *([] if self.feasible else self._violated_lines())])),
-            ("nfev", f"{int(self.nfev):,} in {int(self.nit):,} generations"),
+            ("nfev", self._work()),
         ]
         if self.success and not self.optimality <= _OPTIMAL and self.status != Status.CONVERGED:
             error = float(self.optimality)
-            verdict = "not known" if np.isnan(error) else f"no, the KKT error is {error:.2g}"
+            verdict = (
+                "not known, since the KKT conditions were not checked at this point"
+                if np.isnan(error)
+                else f"no, this is not a local optimum: the KKT error is {error:.2g}"
+            )
             entries.insert(-1, ("optimal", verdict))
+        if self.optima is not None:
+            entries.insert(-1, ("optima", _optima_text(self.optima)))
         if count := int(self.stats.get("nonfinite_jacobians", 0)):
             entries.append(
-                ("jacobian", f"not finite at {count:,} points, so differences were used")
+                ("jacobian", f"not finite at {counted(count, 'point')}, so differences were used")
             )
         if failures := int(self.stats.get("failures", 0)):
             first = "" if self.first_error is None else f"; the first: {self.first_error}"
             entries.append(("failures", f"{failures:,}{first}"))
         lines = (_line(name.ljust(width), value) for name, value in entries)
         return "\n".join([f"{Status(int(self.status)).name}: {self.message}", *lines])
+
+    def _work(self) -> str:
+        evaluations = counted(int(self.nfev), "evaluation")
+        return evaluations + f" and {counted(int(self.njev), 'Jacobian')}" * bool(self.njev)
 
     def _variable_entries(self) -> list[tuple[str, Any]]:
         """Each variable's name, with its numbers or the text of its option."""
@@ -307,6 +330,14 @@ def _best_optima(ledger: Ledger, table: Any) -> Optima:
     mask = hits > 0
     x = jnp.where(mask[:, None], ledger.model.rounded(x), ledger.model.rounded(ledger.best.x)[None])
     return Optima(x, jnp.where(mask, fun, np.nan), hits, mask)
+
+
+def _optima_text(optima: Optima) -> str:
+    funs = np.asarray(optima.fun)[np.asarray(optima.mask)]
+    if not funs.size:
+        return "none found"
+    shown = ", ".join(f"{fun:.7g}" for fun in funs[:_SHOWN_OPTIMA])
+    return f"{funs.size:,} listed, with f = {shown}" + ", ..." * (funs.size > _SHOWN_OPTIMA)
 
 
 def _line(label: str, values: Any) -> str:

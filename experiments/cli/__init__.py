@@ -64,7 +64,9 @@ def _application(first: str) -> typer.Typer:
     if first not in COMMANDS and not first.startswith("-"):
         raise ValueError(f"Unknown command {first!r}; {nearest(first, COMMANDS)}.")
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-    app.callback(help="Constrained global optimisation by differential evolution.")(lambda: None)
+    app.callback(help="Constrained global optimisation by differential evolution and SQP.")(
+        lambda: None
+    )
     for name in [first] if first in COMMANDS else COMMANDS:
         app.command(name)(pkgutil.resolve_name(COMMANDS[name]))
     return app

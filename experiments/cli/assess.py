@@ -1,4 +1,4 @@
-"""`jcde assess`: the figures of the pages on Auto and on proofs."""
+"""`jcde assess`: the figures of the manual's results."""
 
 import inspect
 from pathlib import Path
@@ -61,7 +61,7 @@ def assess(
         str | None, Option(help="minlplib: only the `continuous` or the `mixed` models.")
     ] = None,
     max_seconds: Annotated[
-        float | None, Option(min=0, help="minlplib, proofs: end a run after so long.")
+        float | None, Option(min=0, help="minlplib, proofs: a run's time limit.")
     ] = None,
     max_evals: Annotated[
         int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint, proofs: another budget.")

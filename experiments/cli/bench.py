@@ -15,11 +15,11 @@ def bench(
     suites: Annotated[
         list[str], Argument(metavar="SUITE...", help="Suites, single problems, or model.py:name.")
     ],
-    algorithm: Annotated[list[str], Option(help=f"One for each algorithm. {ALGORITHM_HELP}")],
+    algorithm: Annotated[list[str], Option(help=f"Repeat it for each algorithm. {ALGORITHM_HELP}")],
     out: Annotated[Path, Option(help="The campaign's folder. The same command resumes it.")],
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     dim: Annotated[
-        list[int] | None, Option(help="One for each dimension; all of the suite's by default.")
+        list[int] | None, Option(help="Repeat it for each dimension; by default, all of them.")
     ] = None,
     runs: Annotated[int | None, Option(help="The runs of each problem; 25 by default.")] = None,
     max_evals: Annotated[int | None, Option(help="A run's budget; the suite's by default.")] = None,

@@ -38,7 +38,7 @@ def compare(
     solver: Annotated[
         list[str] | None,
         Option(
-            help=f"One for each solver: {', '.join(PEERS)}, or an algorithm as in `jcde solve`. "
+            help=f"Once for each solver: {', '.join(PEERS)}, or an algorithm as in `jcde solve`. "
             "By default auto and the first four. For several objectives the peers are "
             f"{' and '.join(FRONT_PEERS)}."
         ),
@@ -55,7 +55,7 @@ def compare(
             "default auto, cobyla and cobyqa run on 13 problems.",
         ),
     ] = False,
-    dim: Annotated[int | None, Option(help="The variables of CEC2010 or CEC2017 problems.")] = None,
+    dim: Annotated[int | None, Option(help="The dimension of CEC2010 or CEC2017 problems.")] = None,
     instance: Instance = None,
     seed: Seed = 0,
 ) -> None:

@@ -29,13 +29,13 @@ _PICTURE_KINDS = (".pdf", ".png", ".svg")
 def solve(
     problem: Annotated[str, Argument(help="A name such as cec2006/g07, or model.py:name.")],
     dim: Annotated[
-        int | None, Option(help="The variables of a CEC2010 or CEC2017 problem.")
+        int | None, Option(help="The dimension of a CEC2010 or CEC2017 problem.")
     ] = None,
     algorithm: Annotated[str, Option(help=ALGORITHM_HELP)] = "auto",
-    runs: Annotated[int | None, Option(help="So many independent runs.")] = None,
+    runs: Annotated[int | None, Option(help="The number of independent runs.")] = None,
     max_evals: Annotated[int | None, Option(help="The budget of each run.")] = None,
     max_seconds: Annotated[float | None, Option(help="Stop after about this long.")] = None,
-    target: Annotated[float | None, Option(help="Stop at a feasible f this good.")] = None,
+    target: Annotated[float | None, Option(help="Stop when a feasible f reaches this.")] = None,
     seed: Seed = 0,
     instance: Instance = None,
     as_json: Annotated[bool, Option("--json", help="Print the result's fields as JSON.")] = False,

@@ -1,4 +1,4 @@
-"""`jcde speed`: the timings of the performance page, on this machine."""
+"""`jcde speed`: the timings of the manual's results, on this machine."""
 
 import os
 import platform
@@ -41,7 +41,7 @@ def speed(
         list[str] | None,
         Argument(metavar="[PART]...", help=f"Any of {', '.join(PARTS)}; all by default."),
     ] = None,
-    runs: Annotated[int, Option(min=1, help="The runs in one program.")] = 25,
+    runs: Annotated[int, Option(min=1, help="The independent runs in each timed call.")] = 25,
     quick: Annotated[bool, Option("--quick", help="A small, rough version.")] = False,
     row: Annotated[
         list[str] | None,
@@ -50,7 +50,7 @@ def speed(
         ),
     ] = None,
 ) -> None:
-    """Time jcde beside its peers and the floor. Keep the machine idle meanwhile."""
+    """Time jcde and other libraries on this machine. Keep it idle meanwhile."""
     for part in parts or ():
         if part not in PARTS:
             raise ValueError(f"Unknown part {part!r}; {nearest(part, PARTS)}.")

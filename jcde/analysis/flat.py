@@ -9,7 +9,7 @@ import numpy as np
 from jcde.backend.tracing import PyTree, in_transformation
 from jcde.modelling.coding import with_options
 from jcde.modelling.given_points import read_points
-from jcde.modelling.problem import Problem
+from jcde.modelling.problem import Problem, check_problem
 
 _WIDEST_SAMPLED = 1e6  # times the size of the range's smallest numbers, or 1
 
@@ -30,8 +30,7 @@ class FlatProblem:
 
     @classmethod
     def of(cls, problem: Problem, caller: str) -> "FlatProblem":
-        if not isinstance(problem, Problem):
-            raise TypeError(f"`problem` must be a jcde.Problem, got {problem!r}")
+        check_problem(problem)
         if in_transformation(problem):
             raise TypeError(f"{caller} cannot be used inside jit, vmap, scan or grad")
         layout = problem.layout

@@ -106,7 +106,10 @@ def uncertainty(problem: Problem, result: Result, *, sigma: Any = None) -> Uncer
     """
     x = flat_answer(problem, result)
     if not problem.is_least_squares:
-        raise TypeError("`problem` must be a fit, made by jcde.Problem.least_squares")
+        raise TypeError(
+            "`problem` must be a fit, made by jcde.Problem.least_squares, since standard errors "
+            "come from the residuals. For any other problem, see jcde.plot.profiles"
+        )
     if sigma is not None:
         sigma = _read_sigma(sigma, problem.dtype)
     counts = result.inequalities.size, result.equalities.size

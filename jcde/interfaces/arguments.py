@@ -36,7 +36,7 @@ from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.functions import Separate
 from jcde.modelling.given_points import read_points
-from jcde.modelling.problem import Problem
+from jcde.modelling.problem import Problem, check_problem
 
 MAX_EVALS = 2_000_000_000  # the counters have 32 bits
 _MOST_OPTIMA = 1000  # the end of every local solve is compared with all of them
@@ -55,8 +55,7 @@ def read_search(
     spread: Spread | None = None,
     known: Any = None,
 ) -> Search:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"`problem` must be a jcde.Problem, got {problem!r}")
+    check_problem(problem)
     algorithm = read_algorithm(algorithm)
     exact = simulators.check_search(problem, algorithm, known, target, optima)
     if max_evals is None and problem.noisy:
@@ -144,7 +143,7 @@ def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
         probed = getattr(search.algorithm, "is_local", False) and not is_traced(points)
         points = array_module(points).concatenate([search.host.probe, points[int(probed) :]])
     if len(points) > search.max_evals:
-        raise ValueError(f"`max_evals` must be at least {len(points)} with this `x0`")
+        raise ValueError(f"`max_evals` must be at least {len(points)} to evaluate all of `x0`")
     seeds = simulators.known_seeds(search)[: search.max_evals - len(points)]
     return array_module(points).concatenate([points, seeds]) if len(seeds) else points
 
@@ -173,8 +172,8 @@ def read_algorithm(algorithm: Any) -> Algorithm:
         return Auto()
     if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm):
         raise TypeError(
-            "`algorithm` must be an object such as jcde.GDE(), with the methods default_budget, "
-            f"init and step, got {algorithm!r}"
+            "`algorithm` must be an object such as jcde.SQP() or jcde.GDE(), with the parentheses, "
+            f"got {algorithm!r}. One of your own needs the methods default_budget, init and step"
         )
     try:
         hash(algorithm)

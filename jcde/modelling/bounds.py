@@ -92,8 +92,8 @@ def check_box(layout: Layout, lower: np.ndarray, upper: np.ndarray, searcher: st
     with np.errstate(over="ignore"):
         endless = ~np.isfinite(upper - lower)
     fault = (
-        f"must be finite, and so must their distance in {lower.dtype}: {searcher} needs a box. "
-        "jcde.solve's default, Auto, needs none"
+        f"must be finite, and so must their difference in {lower.dtype}: {searcher} needs a box "
+        "to sample from. Give finite bounds, or use the default algorithm, Auto"
     )
     _refuse(layout, lower, upper, {fault: endless} | _too_large(layout, np.maximum(-lower, upper)))
 

@@ -7,6 +7,11 @@ from typing import Any
 from jcde.backend.tracing import is_traced
 
 
+def counted(count: int, noun: str) -> str:
+    """As in "1 point" and "1,000 points"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def check_number(
     name: str, value: Any, least: float, most: float = math.inf, *, whole: bool = False
 ) -> None:
@@ -22,7 +27,9 @@ def check_number(
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise ValueError(f"`{name}` must be {' or '.join(map(repr, choices))}, got {value!r}")
+        *others, last = map(repr, choices)
+        listed = f"{', '.join(others)} or {last}" if others else last
+        raise ValueError(f"`{name}` must be {listed}, got {value!r}")
 
 
 def read_count(name: str, value: Any, most: int) -> int:

@@ -141,8 +141,7 @@ class Joint:
             return output, None
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError(
-                "with has_aux=True, `model` must return ((f, g, h), aux), "
-                f"got {jax.tree.structure(output)}"
+                f"with has_aux=True, `model` must return ((f, g, h), aux), got {_outline(output)}"
             )
         return output[0], output[1]
 
@@ -151,10 +150,15 @@ class Joint:
         return 0.0 if f is None else f, g, h
 
 
+def _outline(output: Any) -> str:
+    if isinstance(output, tuple | list):
+        return f"a {type(output).__name__} of length {len(output)}"
+    return "None" if output is None else "a dict" if isinstance(output, Mapping) else "one value"
+
+
 def three_outputs(output: Any) -> tuple[Any, Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 3:
         raise TypeError(
-            "`model` must return (f, g, h), with None for an absent g or h, "
-            f"got {jax.tree.structure(output)}"
+            f"`model` must return (f, g, h), with None for an absent g or h, got {_outline(output)}"
         )
     return output[0], output[1], output[2]

@@ -174,7 +174,8 @@ class Layout:
         )
         return (
             f"jcde calls every function as fn(x, *args), with {args} value(s) in `args`. x is one "
-            f"point, shaped like the bounds: {self.structure.unflatten(self.shapes)}.{integers}"
+            "point, which holds all the variables and is shaped like the bounds: "
+            f"{self.structure.unflatten(self.shapes)}.{integers}"
             + " A Choice is replaced by its option."
             * bool(self.choices)
         )

@@ -303,17 +303,27 @@ class Problem:
 jax.tree_util.register_pytree_node_class(Problem)
 
 
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        advice = ". Wrap the function, as in jcde.Problem(f, lower, upper)" * callable(problem)
+        raise TypeError(f"`problem` must be a jcde.Problem, got a {type(problem).__name__}{advice}")
+
+
 def _read_variables(
     lower: PyTree, upper: PyTree, integer: PyTree, variables: PyTree, black_box: bool
 ) -> Variables:
     if variables is None:
         if lower is UNSET or upper is UNSET:
             raise TypeError(
-                "a problem needs `variables`, or both `lower` and `upper`, where None is no bound"
+                "a problem needs `variables`, or both `lower` and `upper`: write Problem(f, "
+                "lower=[0, 0], upper=[1, None]), where None is no bound, or Problem(f, "
+                'variables={"a": jcde.Real(0, 1)})'
             )
         return from_bounds(lower, upper, integer)
     if not all(part is None or part is UNSET for part in (lower, upper, integer)):
-        raise TypeError("`variables` is in place of `lower`, `upper` and `integer`: give only one")
+        raise TypeError(
+            "`variables` is used in place of `lower`, `upper` and `integer`, not together with them"
+        )
     return from_descriptions(variables, black_box)
 
 

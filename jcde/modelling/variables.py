@@ -127,7 +127,7 @@ def from_descriptions(variables: PyTree, black_box: bool) -> Variables:
         if not isinstance(variable, Real | Integer | Choice):
             raise TypeError(
                 "`variables` must be a jcde.Real, Integer or Choice, or a pytree of them, "
-                f"but {name} is {variable!r}"
+                f"but {name} is {variable!r}. Write a range as jcde.Real(lower, upper)"
             )
     dtype = precision([(v.lower, v.upper) for _, v in named if not isinstance(v, Choice)])
     ranges: list[tuple[Any, Any, Labels]] = []
