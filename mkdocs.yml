@@ -1,5 +1,5 @@
 site_name: jcde
-site_description: Constrained global optimisation in JAX, by differential evolution
+site_description: Constrained global optimisation in JAX, by differential evolution and SQP
 theme: readthedocs
 plugins:
   - search
@@ -16,28 +16,43 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - Solving:
-      - models.md
+  - Start:
+      - Overview: index.md
+      - tutorial.md
       - choosing.md
-      - fits.md
-      - fronts.md
+  - Tasks:
+      - models.md
+      - solving.md
+      - recipes.md
+      - batches.md
+      - local.md
       - black-boxes.md
-      - long-runs.md
+      - fits.md
+      - solvers-inside.md
+      - fronts.md
       - derivatives.md
       - proofs.md
-      - solvers-inside.md
+      - long-runs.md
+      - performance.md
       - scipy.md
       - command-line.md
   - Research:
       - algorithms.md
-      - reproductions.md
+      - own-algorithm.md
       - problems.md
       - campaigns.md
-      - own-algorithm.md
       - citations.md
-  - Inside:
-      - auto.md
-      - performance.md
-      - architecture.md
+  - Results:
+      - results/success.md
+      - results/speed.md
+      - results/workloads.md
+      - results/fits.md
+      - results/black-boxes.md
+      - results/fronts.md
+      - results/proofs.md
+      - reproductions.md
+      - studies.md
+  - Look up:
       - reference.md
+      - auto.md
+      - architecture.md

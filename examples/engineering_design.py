@@ -1,4 +1,4 @@
-"""The cheapest pressure vessel: named variables, named constraints, and plate in whole sixteenths.
+"""The cheapest pressure vessel, with named constraints and plate thicknesses in steps of 1/16.
 
 The model is Sandgren's (1990). Lengths are in inches.
 """

@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import importlib.metadata
 import pkgutil
 import re
 import sys
@@ -13,18 +14,27 @@ import pytest
 import jcde
 
 ROOT = Path(__file__).resolve().parents[1]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A block of Python, and the block of its printed output if one follows directly.
+BLOCK = re.compile(r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?", re.MULTILINE | re.DOTALL)
+NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]?\d+)?)")
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
-SLOW_PAGES = "derivatives", "fits", "fronts"  # each compiles several searches
+# Each of these compiles several searches.
+SLOW_PAGES = "batches", "derivatives", "fits", "fronts", "recipes", "tutorial"
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(jcde.__path__, "jcde.")
     if ">>>" in Path(module.module_finder.find_spec(module.name).origin).read_text(encoding="utf-8")
 ]
+
+
+def words_and_numbers(output):
+    """Without the spacing, or the counts of evaluations, which vary from machine to machine."""
+    parts = NUMBER.split(re.sub(r"(?m)^  nfev .*$", "nfev", output))
+    return ["".join(part.split()) for part in parts[::2]], [float(part) for part in parts[1::2]]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +45,7 @@ MODULES = [
     ],
     ids=lambda page: page.name,
 )
-def test_the_page_s_examples_run(page, tmp_path, monkeypatch):
+def test_the_page_s_examples_run(page, tmp_path, monkeypatch, capsys):
     if "import diffrax" in page.read_text(encoding="utf-8"):
         pytest.importorskip("diffrax")
     if "jcde.certify(" in page.read_text(encoding="utf-8"):
@@ -43,14 +53,29 @@ def test_the_page_s_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("page")
     monkeypatch.setitem(sys.modules, "page", module)
-    for block in BLOCK.findall(page.read_text(encoding="utf-8")):
+    for block, shown in BLOCK.findall(page.read_text(encoding="utf-8")):
         exec(compile(block, str(page), "exec"), vars(module))
+        printed = capsys.readouterr().out
+        if shown:
+            (words, numbers), expected = words_and_numbers(printed), words_and_numbers(shown)
+            assert words == expected[0], printed
+            assert numbers == pytest.approx(expected[1], rel=1e-3, abs=1e-4), printed
 
 
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name):
     outcome = doctest.testmod(importlib.import_module(name))
     assert outcome.attempted and not outcome.failed
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_else():
+    links = re.findall(r"\]\((docs/[^)#]+)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    pages = set((ROOT / "docs").rglob("*.md")) - {ROOT / "docs" / "index.md"}
+    assert {ROOT / link for link in links} == pages
+
+
+def test_the_version_is_the_installed_one():
+    assert jcde.__version__ == importlib.metadata.version("jcde")
 
 
 def test_the_reference_has_every_public_name():
