@@ -172,7 +172,7 @@ def read_algorithm(algorithm: Any) -> Algorithm:
         return Auto()
     if isinstance(algorithm, type) or not isinstance(algorithm, Algorithm):
         raise TypeError(
-            "`algorithm` must be an object such as jcde.SQP() or jcde.GDE(), with the parentheses, "
+            "`algorithm` must be an object such as jcde.GDE() or jcde.SQP(), with the parentheses, "
             f"got {algorithm!r}. One of your own needs the methods default_budget, init and step"
         )
     try:
