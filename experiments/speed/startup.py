@@ -34,13 +34,17 @@ def _wait(problem: jcde.Problem, **options: Any) -> float:
     return seconds
 
 
-def _mutax() -> Waits:
+def mutax_wait() -> float:
     from mutax import differential_evolution
 
     def penalised(x: Any) -> Any:
         return x[0] + x[1] + _PENALTY * jnp.maximum(models.disc(x), 0)
 
-    return {_PEER: timed(lambda: differential_evolution(penalised, models.BOX).fun)[0]}
+    return timed(lambda: differential_evolution(penalised, models.BOX).fun)[0]
+
+
+def _mutax() -> Waits:
+    return {_PEER: mutax_wait()}
 
 
 def _scipy() -> Waits:

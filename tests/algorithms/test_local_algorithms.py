@@ -26,6 +26,16 @@ def wells(**options):
     )
 
 
+def projection(point):
+    return jcde.Problem(
+        lambda x, point: jnp.sum((x - point) ** 2),
+        [-3, -3],
+        3,
+        inequalities=lambda x, _: x @ x - 1,
+        args=(point,),
+    )
+
+
 def two_links(goal, **options):
     """A planar arm with links of length 1, whose second angle is to be near 1."""
 
@@ -120,6 +130,36 @@ def test_a_tolerance_ends_the_solve_early():
     full, rough = (jcde.solve(problem, 0, jcde.SQP(tolerance=t), x0=[4, -3]) for t in (None, 0.1))
     assert rough.status == Status.CONVERGED and rough.nfev < full.nfev
     assert full.optimality < rough.optimality <= 0.1
+
+
+@exhaustive
+@pytest.mark.parametrize("method", [jcde.SQP(), jcde.Multistart(4)], ids=["SQP", "Multistart"])
+def test_a_batch_of_projections_in_both_precisions(method, dtype):
+    points = np.array([[2, 0], [1.5, -2], [0.3, 0.4]], dtype)
+    result = jax.jit(jax.vmap(lambda point: jcde.solve(projection(point), 0, method)))(points)
+    assert result.x.dtype == result.optimality.dtype == dtype and result.success.all()
+    tolerance = 10 * np.finfo(dtype).eps ** 0.5
+    assert_allclose(result.x, [[1, 0], [0.6, -0.8], [0.3, 0.4]], atol=tolerance)
+
+
+@exhaustive
+def test_the_answer_has_its_derivative():
+    distance = jax.grad(lambda point: jcde.solve(projection(point), 0, jcde.SQP()).fun)
+    assert_allclose(distance(jnp.array([1.5, -2])), [1.8, -2.4], 1e-6)
+
+
+@exhaustive
+@pytest.mark.parametrize("method, end", [(jcde.SQP(), SHALLOW), (jcde.Multistart(6), DEEP)])
+def test_a_black_box(method, end):
+    result = jcde.solve(wells(black_box=True), 0, method, x0=[0.8, 1.5])
+    assert result.status == Status.CONVERGED
+    assert_allclose(result.x, [end, 0.5], atol=1e-5)
+
+
+@exhaustive
+def test_sqp_holds_an_integer_variable_at_its_start():
+    problem = jcde.Problem(lambda x: jnp.sum((x - 1.3) ** 2), [0, 0], 5, integer=[True, False])
+    assert_allclose(jcde.solve(problem, 0, jcde.SQP(), x0=[4, 4]).x, [4, 1.3], atol=1e-7)
 
 
 @pytest.mark.parametrize(

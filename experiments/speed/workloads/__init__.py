@@ -6,17 +6,19 @@ from collections.abc import Callable
 from threadpoolctl import threadpool_limits
 
 from jcde.experiments.speed.timing import Effort, Table, in_new_process
-from jcde.experiments.speed.workloads import arm, control, cutest, tower, waits
+from jcde.experiments.speed.workloads import arm, control, cutest, planner, tower, waits
 from jcde.experiments.speed.workloads.measures import Line
 
 # Each row's measurement, and the packages that it cannot do without.
 ROWS: dict[str, tuple[Callable[[Effort], list[Line]], tuple[str, ...]]] = {
     "arm": (arm.measure, ()),
     "control": (control.measure, ("ipyopt",)),
+    "planner": (planner.measure, ()),
     "tower": (tower.measure, ()),
     "cutest": (cutest.measure_small, ("sif2jax", "ipyopt")),
     "cutest-large": (cutest.measure_large, ("sif2jax", "ipyopt")),
     "no-options": (waits.measure_evaluations, ()),
+    "first-call": (waits.measure_first_calls, ("mutax",)),
     "many-runs": (waits.measure_many_runs, ("pygmo",)),
 }
 
@@ -29,12 +31,14 @@ def _on_one_thread(name: str, effort: Effort) -> list[Line]:
 def table(effort: Effort) -> Table:
     rows = []
     for name in effort.rows or ROWS:
-        _, packages = ROWS[name]
+        measure, packages = ROWS[name]
         if missing := [package for package in packages if not importlib.util.find_spec(package)]:
             reason = f"skipped: install the extra `peers` for {' and '.join(missing)}"
             rows.append([name, reason, "", "", ""])
             continue
-        lines = in_new_process(_on_one_thread, name, effort)
+        # A first call has all the cores, and starts processes of its own.
+        is_first = name == "first-call"
+        lines = measure(effort) if is_first else in_new_process(_on_one_thread, name, effort)
         rows += [[*line[:-1], "yes" if line.is_met else "no"] for line in lines]
-    title = "Times are CPU times after compiling."
+    title = "Times are CPU times after compiling, except for the first calls."
     return Table(title, ["work", "jcde", "peer", "goal", "met"], rows)

@@ -1,5 +1,6 @@
 """Inverse kinematics of a UR5 arm: reach a pose, clear of a ball and the floor, near its rest."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -19,7 +20,9 @@ TWISTS = 1, 0, 0, 1, -1, 0
 REST = np.array([0, -1.2, 1.2, -1.5, -1.5, 0])
 BALL, BALL_RADIUS, FLOOR = np.array([0.35, 0.2, 0.35]), 0.18, -0.3
 
-_STARTS, _PEER_STEPS = 16, 30
+_STARTS, _MANY_STARTS, _PEER_STEPS = 16, 128, 30
+_SAME_ANGLE = 1e-2  # radians
+_NUDGE = 0.02  # radians, in each joint
 
 Pose = tuple[Array, Array]  # the hand's place, and its three axes as rows
 
@@ -146,7 +149,44 @@ def _best_branch(effort: Effort, goals: Pose, least: np.ndarray) -> Line:
     )
 
 
+def _all_branches(goals: Pose, branches: np.ndarray, exists: np.ndarray) -> Line:
+    solve = functools.partial(jcde.solve, algorithm=jcde.Multistart(_MANY_STARTS), optima=8)
+    optima = jax.device_get(jax.jit(jax.vmap(lambda goal: solve(problem(goal)).optima))(goals))
+    assert optima is not None
+    matches = np.abs(branches[:, :, None] - optima.x[:, None]).max(-1) < _SAME_ANGLE
+    found = (matches & optima.mask[:, None]).any(-1) & exists
+    return Line(
+        f"the arm, {len(exists):,} poses, optima=8 from {_MANY_STARTS} starts",
+        f"{found.sum():,} solutions; all of them on {(found == exists).all(1).mean():.1%} of poses",
+        f"the closed form: {exists.sum():,}",
+        "all",
+        bool((found == exists).all()),
+    )
+
+
+def _same_branch(angles: Array, goals: Pose) -> Line:
+    """Each solve starts a little off a known solution, as when the arm follows a path."""
+    nudges = np.random.default_rng(2).uniform(-_NUDGE, _NUDGE, angles.shape)
+
+    def solve(goal: Pose, start: Array) -> tuple[Array, Array]:
+        result = jcde.solve(problem(goal), 0, jcde.SQP(), x0=start)
+        return result.x, result.success
+
+    starts = np.clip(angles + nudges, -np.pi, np.pi)
+    x, success = jax.device_get(jax.jit(jax.vmap(solve))(goals, starts))
+    stays = success & (np.abs(x - angles).max(1) < _SAME_ANGLE)
+    return Line(
+        f"the arm, {len(stays):,} poses, SQP from within {_NUDGE} rad of a solution",
+        f"ends at that solution on {stays.mean():.1%}, feasible on {success.mean():.1%}",
+        "",
+        "all",
+        bool(stays.all()),
+    )
+
+
 def measure(effort: Effort) -> list[Line]:
-    _, goals = reachable(100 if effort.quick else 2000)
-    _, costs = jax.device_get(jax.jit(jax.vmap(closed_form))(goals))
-    return [_best_branch(effort, goals, costs.min(1))]
+    angles, goals = reachable(100 if effort.quick else 2000)
+    branches, costs = jax.device_get(jax.jit(jax.vmap(closed_form))(goals))
+    few = jax.tree.map(lambda part: part[: len(angles) // 10], (goals, branches, costs < np.inf))
+    lines = [_best_branch(effort, goals, costs.min(1))]
+    return [*lines, _all_branches(*few), _same_branch(angles, goals)]
