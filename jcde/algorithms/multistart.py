@@ -117,8 +117,10 @@ class LocalSolves(Asking):
         self, key: Array, ledger: Ledger, state: MultistartState, part: int | None = None
     ) -> tuple[Ledger, MultistartState]:
         if state.restoring is None:
-            return self._solve(ledger, state)
-        return lax.cond(state.restoring > 0, self._restore, self._solve, ledger, state)
+            ledger, state = self._solve(ledger, state)
+        else:
+            ledger, state = lax.cond(state.restoring > 0, self._restore, self._solve, ledger, state)
+        return lax.cond(state.solve.is_busy, lambda *same: same, self._next_solve, ledger, state)
 
     def _restore(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         """One step, which moves the point that the solve is waiting to begin at."""
@@ -127,17 +129,16 @@ class LocalSolves(Asking):
         ledger, points = ledger.evaluate(request.x)
         ledger = ledger.count_jacobians(True, model.continuous)
         jacobian = model.derivatives(request, "bfgs")[0, : model.signature.count]
-        x, is_near = restoration.step(model, row(points, 0), jacobian, solve.scale, state.periodic)
-        solve = solve._replace(point=solve.point._replace(x=x), trial=x)
-        left = jnp.where(is_near, 0, state.restoring - 1)
+        step = restoration.step(model, row(points, 0), jacobian, solve.scale, state.periodic)
+        solve = solve._replace(point=solve.point._replace(x=step.x), trial=step.x)
+        solve = solve.ended((step.least_fun >= solve.incumbent) & (solve.incumbent < np.inf))
+        left = jnp.where(step.is_near, 0, state.restoring - 1)
         return ledger, state._replace(solve=solve, restoring=left)
 
     def _solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         model, scaling = ledger.model, noiseless(ledger.model, state.unit)
         ledger, solve = exchange.exchange(ledger, state.solve, scaling, self.options(model))
-        solve = optima.joined(model, state.optima, solve, True)
-        state = state._replace(solve=solve)
-        return lax.cond(solve.is_busy, lambda *same: same, self._next_solve, ledger, state)
+        return ledger, state._replace(solve=optima.joined(model, state.optima, solve, True))
 
     def _next_solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         model, solve, best = ledger.model, state.solve, ledger.best

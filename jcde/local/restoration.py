@@ -4,6 +4,8 @@ Where equalities leave few degrees of freedom, f has little say, and these steps
 than SQP's and less often stuck. They carry a periodic variable, such as an angle, round its bounds.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,11 +15,26 @@ from jcde.ledger import Ledger
 from jcde.local.hessian import inverse_factor
 from jcde.local.jacobians import finite, gram, lengths
 from jcde.operators.differences import probes
-from jcde.points import Points
+from jcde.points import Points, stacked
 
 STEPS = 30  # nearly every start that reaches the equalities at all has done so by then
 _DAMPING = 2  # times the squared distance to the equalities, so that the last steps are Newton's
 _NEAR = 1e-3  # of the scale: from here SQP needs no more steps than from a feasible point
+_CLOSE = 1e-2  # of the scale: from here Newton's step errs by far less than its length
+_DOUBT = 3  # lengths of that step, within which the solution is then taken to lie
+
+
+class Step(NamedTuple):
+    """The next x, and whether it is near enough to the equalities for SQP to begin.
+
+    Attributes:
+        least_fun: If the equalities leave no freedom here, the least f that their solution may
+            have, which is infinite if it violates an inequality. Otherwise −∞.
+    """
+
+    x: Array
+    is_near: Array
+    least_fun: Array
 
 
 def periodic(ledger: Ledger, x: Array) -> tuple[Ledger, Array]:
@@ -31,18 +48,24 @@ def periodic(ledger: Ledger, x: Array) -> tuple[Ledger, Array]:
     return ledger, tried & (jnp.abs(high - low) <= tolerance[None]).all(1)
 
 
-def step(
-    model: Model, point: Points, jacobian: Array, scale: Array, is_periodic: Array
-) -> tuple[Array, Array]:
-    """The next x, and whether it is near enough to the equalities."""
-    rows = finite(jacobian[1 + model.n_inequalities :] * scale[None])
-    norms = lengths(rows)
-    unit = jnp.where(norms > 0, 1 / norms, 0)
-    rows, distances = rows * unit[:, None], finite(point.h * unit)
+def step(model: Model, point: Points, jacobian: Array, scale: Array, is_periodic: Array) -> Step:
+    first, matrix = 1 + model.n_inequalities, jacobian * scale[None]
+    norms = lengths(finite(matrix))
+    unit = jnp.where(norms > 0, 1 / norms, 0)[first:]
+    rows, distances = finite(matrix[first:]) * unit[:, None], finite(point.h * unit)
     square = distances @ distances
     damping = _DAMPING * square + jnp.finfo(model.dtype).eps ** 0.5
     factor = inverse_factor(gram(rows) + damping * jnp.eye(len(rows), dtype=model.dtype))
-    x = point.x - scale * finite((factor @ (distances @ factor)) @ rows)
+    move = finite((factor @ (distances @ factor)) @ rows)
+    x = point.x - scale * move
     wrapped = model.lower + (x - model.lower) % (model.upper - model.lower)
     x = jnp.clip(jnp.where(is_periodic, wrapped, x), model.lower, model.upper)
-    return x, square <= _NEAR**2
+
+    # Each direction that the damping, and not the equalities, decides adds 1 to this sum.
+    undecided = damping * jnp.square(factor).sum() + (scale > 0).sum(dtype=model.dtype) - len(rows)
+    is_isolated = (undecided < 0.5) & (square <= _CLOSE**2) & jnp.isfinite(matrix).all()
+    tolerance = model.equality_tol * unit
+    reach = _DOUBT * (jnp.sqrt(move @ move) + lengths(factor) @ tolerance)
+    least = stacked(point)[:first] - reach * norms[:first]
+    least_fun = jnp.where((least[1:] > 0).any(), np.inf, least[0])
+    return Step(x, square <= _NEAR**2, jnp.where(is_isolated, least_fun, -np.inf))
