@@ -14,7 +14,8 @@ _SHIFT_GROWTH = 8  # from one attempt at a definite matrix to the next
 _FIRST_SHIFT = 1e-5  # of the largest entry; a smaller shift seldom mends a matrix that has failed
 _ATTEMPTS = 12  # by then the shift is far above any finite matrix's least eigenvalue
 _STIFFNESS = 10  # times the largest entry: the curvature that is added across active constraints
-_MOST_DECAY = 5  # of the damping, after a step that gained just what its model predicted
+_DECAY = 5  # of the damping, after a step that gained about what its model predicted
+_MOST_DECAY = 1000  # after one that did so to many digits, since the error grows with the step
 _POOR_AGREEMENT = 0.25  # a step that gains a smaller share of that was too long
 _GROWTH = 0.3  # of the damping that would shorten the next step as the line search did the last
 _LEAST_SHARE = 0.01  # a line search that kept less of its step says no more about the damping
@@ -65,7 +66,8 @@ def next_damping(
     """Nielsen's rule for the Levenberg–Marquardt method, after this `share` of the step y."""
     square = jnp.square(factor @ y).sum()
     agreement = gain / (linear_gain - (y @ y - damping * square) / 2)
-    less = damping * jnp.maximum(1 / _MOST_DECAY, 1 - (2 * agreement - 1) ** 3)
+    error = 1 - (2 * agreement - 1) ** 3
+    less = damping * jnp.maximum(error, jnp.clip(-error, 1 / _MOST_DECAY, 1 / _DECAY))
     too_long = jnp.where(share < 1, 1 / jnp.maximum(share, _LEAST_SHARE) - 1, 1)
     more = damping + jnp.where(square > 0, _GROWTH * too_long * (y @ y) / square, 0)
     return jnp.where((share >= 1) & (agreement > _POOR_AGREEMENT), less, more)

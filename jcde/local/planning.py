@@ -60,9 +60,7 @@ def planned(
     if hessian is not None:
         hessian = jnp.where(free & free[:, None], hessian * scale * scale[:, None], 0)
         damping = jnp.where(state.age == 0, norm / radius, state.damping)
-        newton, damping = _newton(
-            problem, state, hessian, jnp.maximum(damping, eps**0.5 * norm), norms, free
-        )
+        newton, damping = _newton(problem, state, hessian, damping, norm, norms, free)
         is_newton = jnp.isfinite(newton.factor).all()
         if options.hessian == "gauss_newton":
             move = state.factor @ taken
@@ -112,13 +110,23 @@ def planned(
 
 
 def _newton(
-    problem: Subproblem, state: SQPState, hessian: Array, damping: Array, norms: Array, free: Array
+    problem: Subproblem,
+    state: SQPState,
+    hessian: Array,
+    damping: Array,
+    norm: Array,
+    norms: Array,
+    free: Array,
 ) -> tuple[Subproblem, Array]:
     """The subproblem with this Hessian made definite, and the damping that it took."""
     previous, x = state.step, state.point.x
     active = previous.active & (previous.multipliers != 0) & (norms > 0)
     normals = jnp.where(active[:, None] & free, problem.jacobian / norms[:, None], 0)
     on_bound = (previous.bound_multipliers != 0) & ((x <= problem.box[0]) | (x >= problem.box[1]))
+    # The least damping keeps rounding out of the step. Variables on their bounds add none to it.
+    share = lengths(jnp.where(on_bound, 0, problem.gradient)[None])[0] / norms[0]
+    root = np.finfo(x.dtype).eps ** 0.5
+    damping = jnp.maximum(damping, root * norm * jnp.fmax(jnp.fmin(share, 1), root))
     across = gram(normals.T) + jnp.diag(on_bound.astype(x.dtype))
     factor, stiffness, damping = convexified(hessian, damping, across)
     # The added curvature is centred on those constraints, so that it leaves the multipliers alone.

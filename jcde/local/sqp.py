@@ -8,6 +8,7 @@ Integer variables keep the values that they start with, unless the solve relaxes
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -29,6 +30,9 @@ from jcde.operators import differences
 from jcde.points import Points, choose, row, stacked
 
 _RETREATS = 4  # how often a constraint's margin is quadrupled, if rounding is more than it seems
+# Up to eps**this times as wide, while that is all that a solve lacks: a linear solve inside the
+# model loses far more digits than its derivatives show.
+_WIDEST_MARGIN_EXPONENT = -0.35
 _SHORT_STEP = 0.005  # of the planned one: it takes a jump or a kink to cut a step so short
 _RESTART_RADIUS = 1e-3  # a new Hessian starts with a short step, as the optimum is likely near
 _WRONG_SCALE = 100  # a solve that rests with a scale so far off may have overlooked a variable
@@ -38,9 +42,8 @@ _CATCH_UP_STEPS, _CATCH_UP_STEPS_PER_VARIABLE = 200, 20
 # So many slow steps in a row end a solve. BFGS takes longer to learn more variables.
 _SLOW_STEPS, _VARIABLES_PER_SLOW_STEP = 5, 3
 _SPARE_SEARCHES = 4  # with budget for so many more, a solve can still end inside its constraints
-_CENTRAL_EXPONENT = (
-    -0.25
-)  # central differences reach until the merit changes by eps**this roundings
+# Central differences reach until the merit changes by eps**this roundings.
+_CENTRAL_EXPONENT = -0.25
 
 
 def request(model: Model, state: SQPState, options: Options) -> Request:
@@ -66,7 +69,7 @@ def doubts(state: SQPState, remaining: Array, to_beat: Any) -> Callable[[Points]
     by a rounding error, and be an answer that the user's own check finds infeasible.
     """
     merit = state.merit
-    can_do_better = (state.stage == TRIAL) & merit.has_slack(state.values + state.step.change)
+    can_do_better = (state.stage == TRIAL) & _aims_inside(state) & (_retreats_left(state) > 0)
     can_do_better &= remaining > _SPARE_SEARCHES * line_search.TRIALS
 
     def doubtful(batch: Points) -> Array:
@@ -150,6 +153,26 @@ def _with_trial(
     return lax.cond(backtracks, lambda: old._replace(search=search), end_of_search)
 
 
+def _retreats_left(state: SQPState) -> Array:
+    eps = np.finfo(state.scale.dtype).eps
+    return round(_WIDEST_MARGIN_EXPONENT * math.log(eps, 4)) - state.retreats
+
+
+def _aims_inside(state: SQPState) -> Array:
+    return state.merit.has_slack(state.values + state.step.change)
+
+
+def _needs_wider_margins(old: SQPState, new: SQPState) -> Array:
+    """Whether rounding may be what keeps a solve at rest from being safely feasible."""
+    merit, left = old.merit, _retreats_left(old)
+    widest = merit.margin * (1 << 2 * jnp.maximum(left, 0)).astype(merit.margin.dtype)
+    is_near = _aims_inside(old) & jnp.all(merit.excess(new.values) <= widest) & (left > 0)
+    is_unsafe = ~new.is_safe
+    if old.implicit is not None:  # which have no margin to widen
+        is_unsafe &= jnp.any((merit.excess(new.values) > merit.margin / 2) & ~old.implicit)
+    return is_unsafe & (is_near | ((new.search.length > 0) & (old.retreats < _RETREATS)))
+
+
 def _reviewed(
     model: Model, scaling: Scaling, options: Options, old: SQPState, new: SQPState
 ) -> SQPState:
@@ -172,8 +195,7 @@ def _reviewed(
     # Each way of trying harder has its turn when the solve comes to rest.
     tightens = rests & ((old.unconstrained & (point.violation > 0)) | old.held.any())
     refines = rests & ~tightens & coarse
-    retreats = rests & ~tightens & ~refines & (share > 0) & ~new.is_safe
-    retreats &= old.retreats < _RETREATS
+    retreats = rests & ~tightens & ~refines & _needs_wider_margins(old, new)
     spent = rests & ~tightens & ~refines & ~retreats
     scale = jnp.where(old.scale > 0, length_of(model, scaling.unit, jnp.abs(point.x)), 0)
     ratio = jnp.where(old.scale > 0, scale / old.scale, 1)
@@ -193,7 +215,12 @@ def _reviewed(
     ends, converged, restarts, misjudged, rests, refines, retreats, tightens, first, lacks_f = (
         settle(flags)
     )
-    scale, central = jnp.where(restarts, scale, old.scale), old.central | refines
+    kept = old.scale
+    if options.hessian == "exact" and not model.is_narrow:
+        # The damping would hold back a variable that has outgrown its scale.
+        kept, growth = jnp.maximum(scale, old.scale), jnp.maximum(ratio, 1)
+        new = new._replace(factor=old.factor / growth[:, None], gradient=old.gradient * growth)
+    scale, central = jnp.where(restarts, scale, kept), old.central | refines
     step = differences.forward_step(point.x, scale, scaling.relative_noise)
     if not options.exact:
         change = jnp.finfo(model.dtype).eps ** _CENTRAL_EXPONENT * merit.noise

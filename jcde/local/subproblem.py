@@ -9,7 +9,7 @@ from jax import Array, lax
 from jcde.evaluation.model import Model
 from jcde.local.jacobians import lengths
 from jcde.local.qp.active_set import Program, solve_qp
-from jcde.local.qp.warm_start import warm_start
+from jcde.local.qp.warm_start import solve_from
 
 LARGE = 64  # variables; below, a warm start saves less time than it takes to compile
 
@@ -89,12 +89,12 @@ def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None
         penalty=jnp.concatenate([problem.penalty_bounds * size[:count], jnp.full_like(x, np.inf)]),
         slack=scaled(problem.slack, jnp.zeros_like(x), 0),
     )
-    start = None
     if large and previous is not None:
         sides = jnp.sign(jnp.concatenate([previous.multipliers, previous.bound_multipliers]))
         active = jnp.concatenate([previous.active, previous.bound_multipliers != 0])
-        start = warm_start(program, sides, active)
-    solution = solve_qp(program, start)
+        solution = solve_from(program, sides, active)
+    else:
+        solution = solve_qp(program)
     direction, multipliers = factor @ solution.y, solution.multipliers * unit
     # A step onto a bound must land on it, whatever the rounding.
     bound = jnp.where(multipliers[count:] > 0, highest, lowest)

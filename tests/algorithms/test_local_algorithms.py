@@ -178,3 +178,25 @@ def test_sqp_holds_an_integer_variable_at_its_start():
 def test_bad_input_is_named(call, named):
     with pytest.raises((TypeError, ValueError), match=named):
         call()
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e5])
+def test_a_solve_ends_feasible_though_its_constraints_lose_digits(offset):
+    """As a linear solve inside a model does, by far more than the derivatives show."""
+
+    def discs(x, offset):
+        return (x**2 + offset) - offset + x[::-1] / 3 - 1.1
+
+    lower = np.zeros(8)
+    problem = jcde.Problem(lambda x, _: -x.sum(), lower, 2, inequalities=discs, args=offset)
+    result = jcde.solve(problem, 0, jcde.SQP(), x0=np.linspace(1.2, 1.9, 8))
+    assert result.success
+    assert_allclose(result.x, np.roots([1, 1 / 3, -1.1]).max(), atol=1e-5)
+
+
+def test_sqp_goes_far_beyond_the_size_of_its_start_in_a_few_steps():
+    goal = np.array([3e6, -2e4, 5.0])
+    problem = jcde.Problem(lambda x: jnp.sum((x / goal - 1) ** 2), [-np.inf] * 3, np.inf)
+    result = jcde.solve(problem, 0, jcde.SQP(), x0=np.ones(3))
+    assert_allclose(result.x, goal, 1e-6)
+    assert result.njev <= 15

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
 from jcde.local.qp.active_set import Program, solve_qp
-from jcde.local.qp.interior_point import guess_working_set
-from jcde.local.qp.warm_start import warm_start
+from jcde.local.qp.interior_point import estimate
+from jcde.local.qp.warm_start import solve_from
 
 CASES, COUNT, DIM = 200, 12, 5
 KINDS = ["independent", "repeated", "inconsistent", "padded"]
@@ -18,8 +18,8 @@ solve_all = jax.jit(jax.vmap(solve_qp))
 
 
 @jax.jit
-def start_all(programs, sides, active):
-    return lax.map(lambda case: warm_start(*case), (programs, sides, active))
+def solve_all_from(programs, sides, active):
+    return lax.map(lambda case: solve_from(*case), (programs, sides, active))
 
 
 def generate(kind, dtype):
@@ -73,15 +73,16 @@ def test_the_optimality_conditions_hold(kind, dtype):
 def test_any_guess_leads_to_the_solution(kind, share, dtype):
     programs, rng = generate(kind, dtype), np.random.default_rng(1)
     sides = rng.choice([-1, 1], (CASES, COUNT)) * (rng.random((CASES, COUNT)) < share)
-    starts = start_all(programs, sides.astype(dtype), rng.random(sides.shape) < 0.8)
-    assert_optimal(programs, solve_all(programs, starts))
+    active = rng.random(sides.shape) < 0.8
+    assert_optimal(programs, solve_all_from(programs, sides.astype(dtype), active))
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_right_guess_leaves_nothing_to_do(kind, dtype):
+def test_a_right_guess_leads_to_it_too(kind, dtype):
     programs = generate(kind, dtype)
     solutions = jax.device_get(solve_all(programs))
-    assert_optimal(programs, start_all(programs, np.sign(solutions.multipliers), solutions.active))
+    sides = np.sign(solutions.multipliers)
+    assert_optimal(programs, solve_all_from(programs, sides, solutions.active))
 
 
 @pytest.mark.parametrize("penalty", [1.0, np.inf])
@@ -95,9 +96,25 @@ def test_the_interior_point_method_finds_the_working_set(penalty):
             penalty=np.full_like(programs.penalty, penalty),
         )
         solutions = jax.device_get(solve_all(programs))
-        sides, active = jax.jit(jax.vmap(guess_working_set))(programs)
+        y, _, sides, active, converged = jax.jit(jax.vmap(estimate))(programs)
+    assert converged.all()
+    assert_allclose(y, solutions.y, atol=1e-4)  # the root of the duality gap that it allows
     assert_array_equal(sides, np.sign(solutions.multipliers))
     assert_array_equal(active, solutions.active)
+
+
+def test_a_vertex_with_many_dependent_rows_is_found():
+    rng, dim, count = np.random.default_rng(0), 20, 80
+    rows = np.abs(rng.normal(size=(count, dim))) * rng.choice([0, 1], (count, dim))
+    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
+    vertex, zeros = rng.normal(size=dim), np.zeros(count)
+    gradient = -vertex - rng.uniform(1, 2, count) @ rows
+    program = Program(gradient, rows, zeros - np.inf, rows @ vertex, zeros + np.inf, zeros)
+    with jax.enable_x64():
+        y, multipliers, *_ = jax.device_get(jax.jit(solve_from)(program, zeros, zeros > 0))
+    assert_allclose(y, vertex, atol=1e-9)
+    assert_allclose(y + gradient + multipliers @ rows, 0, atol=1e-6)
+    assert multipliers.min() >= 0
 
 
 @pytest.mark.exhaustive

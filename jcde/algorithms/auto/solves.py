@@ -137,7 +137,7 @@ def exchange(context: Context, solves: Solves, scaling: Scaling) -> tuple[Ledger
     spent, ends = ledger.cost - before, ~solve.is_busy
     if solve.node is not None:
         is_relaxation = solve.node.fractional.any()
-        solve = solve.ended(is_relaxation & relaxation.is_near_its_end(solve))
+        solve = solve.ended(is_relaxation & relaxation.is_near_its_end(context.model, solve))
         # Counted in full, the trees would use up basin hopping's half of a later round.
         spent, ends = spent >> is_relaxation.astype(np.int32), ends & ~is_relaxation
     ledger, findings = lax.cond(

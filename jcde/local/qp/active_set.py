@@ -3,7 +3,7 @@
 Only matrix-vector products and rank-one updates are used, so that it compiles to one kernel.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -76,10 +76,11 @@ def review(
     return Review(upper_side, excess, jnp.where(active, 0, wrong - slack - rounding))
 
 
-def solve_qp(program: Program, start: Solution | None = None) -> Solution:
+def solve_qp(program: Program, start: Solution | None = None, is_solved: Any = False) -> Solution:
     """The solution, reached by one change of the active set at a time.
 
     A `start` must be the minimiser on its active rows, with multipliers between 0 and their caps.
+    If it `is_solved` already, it comes back as it is.
     """
     gradient, rows, lower, upper, penalty, _ = program
     count = len(rows)
@@ -140,6 +141,6 @@ def solve_qp(program: Program, start: Solution | None = None) -> Solution:
     else:
         upper_side = start.multipliers > 0
         wrong = review(program, start.y, start.multipliers, start.active, upper_side).wrong
-        steps = jnp.where(jnp.any(wrong > 0), steps, 0)
+        steps = jnp.where(jnp.any(wrong > 0) & jnp.logical_not(is_solved), steps, 0)
     first = _Search(start, upper_side, jnp.int32(-1), steps)
     return lax.while_loop(lambda search: search.steps_left > 0, advance, first).solution

@@ -1,7 +1,7 @@
-"""A guess at a quadratic program's working set, by Mehrotra's interior-point method (1992).
+"""A quadratic program, by Mehrotra's interior-point method (1992).
 
-It takes some twenty factorisations however the rows conflict, where an active-set method may take
-thousands of steps. Nothing rests on its accuracy.
+It takes some thirty factorisations however the rows conflict or depend on each other, where an
+active-set method may take thousands of steps. It does not say exactly which rows are active.
 """
 
 from typing import NamedTuple
@@ -19,6 +19,16 @@ _GAP_POWER = 0.7  # of eps: the duality gap, as a share of the objective, at whi
 _TO_THE_WALL = 0.99  # the share that is taken of the longest step that keeps everything positive
 _SHIFT = 10  # roundings added to the diagonal, so that the matrix stays definite
 _SIDES = np.array([[1], [-1]], np.int8)
+
+
+class Estimate(NamedTuple):
+    """The last iterate, and its `sides` and `active` rows as `solve_from` takes them."""
+
+    y: Array
+    multipliers: Array
+    sides: Array
+    active: Array
+    converged: Array
 
 
 class _Iterate(NamedTuple):
@@ -39,14 +49,17 @@ class _Iterate(NamedTuple):
         return (self.gaps * self.duals).sum()
 
 
-def guess_working_set(program: Program) -> tuple[Array, Array]:
-    """The `sides` and `active` rows, as `warm_start` takes them."""
+def estimate(program: Program) -> Estimate:
     gradient, rows, lower, upper, penalty, _ = program
     eps = float(np.finfo(rows.dtype).eps)
     limits = jnp.stack([upper, -lower])
     limited = jnp.isfinite(limits) & (penalty > 0)
     soft = limited & (penalty < np.inf)
     used, limits = jnp.stack([limited, soft]), jnp.where(limited, limits, 0)
+
+    def tolerance(iterate: _Iterate) -> Array:
+        objective = iterate.y @ iterate.y + jnp.where(soft, penalty * iterate.gaps[1], 0).sum()
+        return eps**_GAP_POWER * objective + eps * gradient @ gradient
 
     def improve(old: _Iterate) -> _Iterate:
         y, gaps, duals = old.y, old.gaps, old.duals
@@ -66,23 +79,22 @@ def guess_working_set(program: Program) -> tuple[Array, Array]:
                 (factor, True), y + gradient + (_SIDES * (duals[0] + drift)).sum(0) @ rows
             )
             rise = drift + weights * _SIDES * (rows @ move)
-            of_prices = jnp.where(used, jnp.stack([rise, -rise]), 0)
-            of_gaps = slips - ratios * of_prices
-            fall = jnp.where(used, jnp.maximum(-of_gaps / gaps, -of_prices / duals), 0).max()
+            of_duals = jnp.where(used, jnp.stack([rise, -rise]), 0)
+            of_gaps = slips - ratios * of_duals
+            fall = jnp.where(used, jnp.maximum(-of_gaps / gaps, -of_duals / duals), 0).max()
             length = jnp.minimum(_TO_THE_WALL / jnp.maximum(fall, eps), 1)
             new = _Iterate(
                 y + length * move,
                 gaps + length * of_gaps,
-                duals + length * of_prices,
-                of_gaps / gaps < of_prices / duals,
+                duals + length * of_duals,
+                of_gaps / gaps < of_duals / duals,
                 old.left - 1,
             )
             centre = (new.duality_gap / old.duality_gap) ** 3 * old.duality_gap / used.sum()
-            return (centre - of_gaps * of_prices, new), None
+            return (centre - of_gaps * of_duals, new), None
 
         (_, new), _ = lax.scan(newton, (jnp.zeros_like(gaps), old), length=2)
-        objective = new.y @ new.y + jnp.where(soft, penalty * new.gaps[1], 0).sum()
-        going = new.duality_gap > eps**_GAP_POWER * objective + eps * gradient @ gradient
+        going = new.duality_gap > tolerance(new)
         new = choose(jnp.isfinite(new.duality_gap), new, old)
         return new._replace(left=jnp.where(going, new.left, 0))
 
@@ -100,4 +112,6 @@ def guess_working_set(program: Program) -> tuple[Array, Array]:
     upper_side = last.duals[0, 0] > last.duals[0, 1]
     has_dual, held = jnp.where(upper_side, last.binding[:, 0], last.binding[:, 1])
     sides = jnp.where(has_dual, jnp.where(upper_side, 1, -1), 0).astype(rows.dtype)
-    return sides, has_dual & (held | (penalty == np.inf))
+    active = has_dual & (held | (penalty == np.inf))
+    multipliers = jnp.where(has_dual, last.duals[0, 0] - last.duals[0, 1], 0)
+    return Estimate(last.y, multipliers, sides, active, last.duality_gap <= tolerance(last))

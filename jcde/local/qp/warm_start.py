@@ -1,9 +1,10 @@
-"""A start for a large quadratic program, from a guess at the rows that hold at its solution.
+"""A large quadratic program, from a guess at the rows that hold at its solution.
 
 The guess is factored in one go, and mended by changing many rows at once, as in the primal-dual
 active-set method (Hintermüller, Ito and Kunisch, 2002). That can cycle, so if it makes no headway
-an interior-point method guesses anew. If that fails too, rows are only dropped, which always ends
-at a start that `solve_qp` can finish from.
+an interior-point method guesses anew. Where many rows are degenerate no guess is good, and that
+method's own answer is taken. If it has none, rows are only dropped, which always ends at a start
+that `solve_qp` can finish from.
 """
 
 import functools
@@ -15,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.local.qp.active_set import Program, Solution, review
-from jcde.local.qp.interior_point import guess_working_set
+from jcde.local.qp.active_set import Program, Solution, review, solve_qp
+from jcde.local.qp.interior_point import Estimate, estimate
+from jcde.points import choose
 
 _ROWS_A_SIZE = 80  # few rows cost less in a smaller factorisation, but each size must be compiled
 _MOST_SIZES = 4
 _DEPENDENT = 1000  # roundings: a row this near the span of those before it is left out
 _FEW = 2  # so many rows are cheaper to add one at a time than by factoring again
+_MANY = 8  # so many degenerate rows take longer to sort out than the interior-point method
 _SETBACKS = 2  # rounds that may fail to lower the number of faults
 
 
@@ -55,6 +58,8 @@ class _Round(NamedTuple):
     setbacks: Array
     rescued: Array  # whether the interior-point method has made its guess
     going: Array
+    estimate: Estimate
+    is_degenerate: Array  # whether that estimate is the answer
 
 
 def _at_size(function: Callable[[int], Any], needed: Array, capacity: int) -> Any:
@@ -114,7 +119,8 @@ def _factor(program: Program, working: _WorkingSet) -> _Factors:
     return _Factors(order, reflectors, scales, capped.at[order].add(of_active), dependent)
 
 
-def _first_round(program: Program, sides: Array, active: Array, rescued: bool) -> _Round:
+def _first_round(program: Program, guess: Estimate, rescued: bool) -> _Round:
+    sides, active = guess.sides, guess.active
     possible = (sides != 0) & jnp.isfinite(_targets(program, sides)) & (program.penalty > 0)
     possible &= active | (program.penalty < np.inf)
     working = _WorkingSet(jnp.where(possible, sides, 0), active & possible)
@@ -129,6 +135,8 @@ def _first_round(program: Program, sides: Array, active: Array, rescued: bool) -
         jnp.int32(0),
         jnp.bool(rescued),
         jnp.bool(True),
+        guess,
+        jnp.bool(False),
     )
 
 
@@ -157,16 +165,30 @@ def _mend(program: Program, old: _Round) -> _Round:
     rank = jnp.argsort(jnp.argsort(jnp.where(wanted, -wrong, np.inf)))
     enters = bold & wanted & (rank < rows.shape[1] - stays.sum())
     going = leaves.any() | (enters.sum() > _FEW)
+    is_stuck = independent & (jnp.sum(leaves | (wrong > 0)) > _MANY)
+    is_degenerate = is_stuck & old.estimate.converged
+    going &= ~is_degenerate
     enters &= going
 
     sides = jnp.where(flips, -sides, jnp.where(dependent | backward, 0, sides))
     sides = jnp.where(enters, jnp.where(upper_side, 1, -1), sides)
     fewest = jnp.where(independent, jnp.minimum(faults, old.fewest), old.fewest)
     working, barred = _WorkingSet(sides, stays | enters), old.barred | dependent
+    working = choose(is_degenerate, old.working, working)
     return lax.cond(
-        ~old.rescued & (faults > _FEW) & ~(bold & going),
-        lambda: _first_round(program, *guess_working_set(program), rescued=True),
-        lambda: _Round(working, factors, barred, fewest, setbacks, old.rescued, going),
+        ~old.rescued & ((faults > _FEW) | is_stuck) & ~(bold & going),
+        lambda: _first_round(program, estimate(program), rescued=True),
+        lambda: _Round(
+            working,
+            factors,
+            barred,
+            fewest,
+            setbacks,
+            old.rescued,
+            going,
+            old.estimate,
+            is_degenerate,
+        ),
     )
 
 
@@ -187,12 +209,18 @@ def _solution(program: Program, working: _WorkingSet, factors: _Factors) -> Solu
     return Solution(y, factors.multipliers, inverse, active)
 
 
-def warm_start(program: Program, sides: Array, active: Array) -> Solution:
-    """A start for `solve_qp`, which is the solution itself if the guess was good. Any will do.
+def solve_from(program: Program, sides: Array, active: Array) -> Solution:
+    """The solution, which comes quickly if the guess was good. Any guess will do.
 
     `sides` is 1 or -1 for the rows that are guessed to have a multiplier at their upper or lower
     limit. The `active` ones are held at that limit, and the others have their cap as multiplier.
     """
-    first = _first_round(program, sides, active, rescued=False)
+    guess = Estimate(program.gradient, sides, sides, active, jnp.bool(False))
+    first = _first_round(program, guess, rescued=False)
     last = lax.while_loop(lambda round: round.going, functools.partial(_mend, program), first)
-    return _solution(program, last.working, last.factors)
+    start = _solution(program, last.working, last.factors)
+    y, multipliers = last.estimate[:2]
+    values = program.rows @ y
+    y += (jnp.clip(values, program.lower, program.upper) - values) @ start.inverse
+    start = choose(last.is_degenerate, start._replace(y=y, multipliers=multipliers), start)
+    return solve_qp(program, start, is_solved=last.is_degenerate)

@@ -31,8 +31,9 @@ def responsive(model: Model, probed: Points) -> Array:
     return model.relaxable & (probed.violation < np.inf).reshape(-1, 2).all(1) & varies
 
 
-def is_near_its_end(solve: SQPState) -> Array:
-    merit, values = solve.merit, solve.values
+def is_near_its_end(model: Model, solve: SQPState) -> Array:
+    assert solve.node is not None
+    merit, values, node = solve.merit, solve.values, solve.node
     level = merit.of(values)
     promised = level - merit.of(values + solve.step.change)
     gap = jnp.where(
@@ -41,7 +42,11 @@ def is_near_its_end(solve: SQPState) -> Array:
         merit.penalty(values) + const.FIRST_GAP * solve.gradient_norm,
     )
     # A new Hessian knows no curvature yet, so only a promise of nothing at all can be believed.
-    precision = const.RELAXATION_PRECISION ** jnp.where(solve.age > 0, 1, 2)
+    # The roots of full trees must be as precise, since their agreement shows convexity.
+    is_narrowed = node.fractional & (
+        (node.lower > model.lower + 1) | (node.upper < model.upper - 1)
+    )
+    precision = const.RELAXATION_PRECISION ** jnp.where((solve.age > 0) & is_narrowed.any(), 1, 2)
     # A violation that the next step expects to remove is no reason to call the node infeasible.
     conflict = const.CONFLICT * solve.gradient_norm
     is_clear = (merit.penalty(values) <= conflict) | (
