@@ -76,6 +76,11 @@ def conflict(problem: Problem, key: Any = 0, *, max_evals: int | None = None) ->
             conflict. By default 100 · (n + 2) for n variables. The last search has ten times that.
     """
     flat = FlatProblem.of(problem, "conflict")
+    if problem.noisy:
+        raise ValueError(
+            "conflict does not take a problem with noisy=True, since one lucky draw would pass for "
+            "a feasible point. If the constraints have no noise, state them without it"
+        )
     budget = _EVALS_PER_VARIABLE * (problem.dim + 2) if max_evals is None else max_evals
     searches = _Searches(flat, key, budget)
     count = len(searches.names)
@@ -271,5 +276,6 @@ def _without_objective(problem: Problem) -> Problem:
     if not isinstance(problem.functions, Separate):
         return problem
     problem = copy.copy(problem)
+    problem.keep_feasible, problem.derivatives = False, None  # both concern the objective too
     problem.functions = dataclasses.replace(problem.functions, function=Static(None))  # type: ignore[type-var]
     return problem

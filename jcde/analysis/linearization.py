@@ -12,6 +12,7 @@ from jcde.backend.tracing import is_traced
 from jcde.derivatives.modes import difference_steps, jacobian_at_zero
 from jcde.evaluation.model import search_box
 from jcde.evaluation.traced import TracedModel
+from jcde.modelling.functions import Separate
 from jcde.modelling.outputs import ReturnedNone, finite_slack, flat_constraints, flat_residuals
 from jcde.modelling.problem import Problem
 
@@ -77,6 +78,8 @@ def _black_box(problem: Problem, x: Any, lower: Any, upper: Any) -> Linearizatio
 
     def rows(point: np.ndarray) -> Any:
         try:
+            if problem.keep_feasible and _is_barred(problem, point):
+                return np.nan
             f, g, h = problem.functions(problem.layout.unflatten(point), *problem.args)
             residuals = flat_residuals(f, x.dtype, np)
         except failures:
@@ -100,14 +103,23 @@ def _black_box(problem: Problem, x: Any, lower: Any, upper: Any) -> Linearizatio
     return Linearization(x, lower, upper, values, jacobian, eps**0.45)  # type: ignore[arg-type]
 
 
+def _is_barred(problem: Problem, point: np.ndarray) -> bool:
+    assert isinstance(problem.functions, Separate)
+    g = problem.functions.inequalities(problem.layout.unflatten(point), *problem.args)
+    return not (flat_constraints(g, "g", point.dtype, np).values <= 0).all()
+
+
 def _derivative(function: Callable, x: float, step: float, lower: float, upper: float) -> Any:
     """That of a parabola through three points in the bounds, at the step where it bends least."""
     best: Any = np.nan
     least = np.inf
     for factor in _STEP_FACTORS:
         size = (x + min(step * factor, (upper - lower) / 2)) - x
-        centre = np.clip(x, lower + size, upper - size)
-        below, middle, above = (function(centre + k * size) for k in (-1, 0, 1))
+        # Calls may fail on one side, or be barred there by `keep_feasible`.
+        for centre in dict.fromkeys(np.clip([x, x + size, x - size], lower + size, upper - size)):
+            below, middle, above = (function(centre + k * size) for k in (-1, 0, 1))
+            if all(map(np.ndim, (below, middle, above))):
+                break
         with np.errstate(all="ignore"):
             first, second = (above - below) / 2, (above - middle) - (middle - below)
             curvature = np.linalg.norm(second) / np.linalg.norm(first)

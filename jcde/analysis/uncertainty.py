@@ -128,6 +128,11 @@ def flat_answer(problem: Problem, result: Result) -> Array:
             "`problem` and `result` must be a jcde.Problem and what `solve` gave for it, got "
             f"{type(problem).__name__} and {type(result).__name__}"
         )
+    if problem.noisy:
+        raise ValueError(
+            "standard errors and profiles rest on small differences between calls, so `problem` "
+            "must not have noisy=True. For the error of f, see result.stats['fun_error']"
+        )
     if np.ndim(result.fun):
         raise ValueError(
             f"`result` must be of one run, got the shape {np.shape(result.fun)}: pass "

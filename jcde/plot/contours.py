@@ -33,6 +33,10 @@ def landscape(
             f"`landscape` needs 2 variables, both free, got {problem.dim} of which "
             f"{np.sum(lower < upper)} free"
         )
+    if problem.keep_feasible:
+        raise ValueError(
+            "`landscape` calls the objective all over the box, which keep_feasible=True forbids"
+        )
     check_number("resolution", resolution, 2, _MAX_RESOLUTION, whole=True)
     figure = figure or Figure(figsize=(5.6, 4.9), layout="constrained")
     axes = figure.subplots()

@@ -107,3 +107,15 @@ def test_bad_input():
         jcde.conflict(None)
     with pytest.raises(ValueError, match="`max_evals`"):
         jcde.conflict(blend({}), max_evals=0)
+
+
+def test_a_simulator_s_objective_and_its_derivatives_play_no_part():
+    def never(x):
+        pytest.fail("it was called")
+
+    needs = {"low": lambda x: x[0] - 1, "idle": lambda x: x[1] - 5, "high": lambda x: 2 - x[0]}
+    statement = {"inequalities": needs, "black_box": True, "keep_feasible": True}
+    found = jcde.conflict(jcde.Problem(never, [0, 0], 3, derivatives=never, **statement))
+    assert (found.constraints, found.bounds) == (("low", "high"), ())
+    with pytest.raises(ValueError, match="noisy=True"):
+        jcde.conflict(jcde.Problem(never, [0, 0], 3, noisy=True, **statement))

@@ -72,3 +72,19 @@ def test_mistakes_are_named():
     hopeless = Problem(lambda x: jnp.nan, [0, 0], 1, black_box=True)
     with pytest.raises(ValueError, match="must be a success"):
         plot.profiles(hopeless, jcde.solve(hopeless, max_evals=20))
+
+
+def test_a_simulator_is_called_only_where_it_allows():
+    def cost(x):
+        assert x.sum() >= 1
+        return x @ x
+
+    statement = {"inequalities": lambda x: 1 - x.sum(), "black_box": True, "keep_feasible": True}
+    problem = Problem(cost, [0, 0], 2, **statement)
+    result = jcde.solve(problem, 0, jcde.SQP(), x0=[1, 1])
+    held, funs = drawn(plot.profiles(problem, result, variables=["x[0]"]).axes[0])["best $f$"].T
+    assert_allclose(funs, held**2 + (1 - held) ** 2, atol=1e-5)
+    with pytest.raises(ValueError, match="keep_feasible"):
+        plot.landscape(problem)
+    with pytest.raises(ValueError, match="noisy=True"):
+        plot.profiles(Problem(cost, [0, 0], 2, noisy=True, **statement), result)

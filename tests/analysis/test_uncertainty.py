@@ -180,3 +180,22 @@ def test_95_percent_intervals_cover_the_truth_under_jit_and_vmap(constrained):
 
     # Three standard deviations of a share of 0.95 in 1,000 draws.
     assert_allclose(coverage(constrained, 1000, seed=0), 0.95, atol=0.021)
+
+
+def test_with_keep_feasible_the_residuals_are_taken_only_inside():
+    def slack(x):
+        return x[1] + x[2] - 2
+
+    def residuals(x):
+        assert slack(x) <= 0
+        return DESIGN @ x - Y
+
+    box, statement = ([-5.0] * 3, 5), {"inequalities": slack, "black_box": True}
+    guarded = Problem.least_squares(residuals, *box, keep_feasible=True, **statement)
+    free = Problem.least_squares(lambda x: DESIGN @ x - Y, *box, **statement)
+    result = jcde.solve(free, 0, jcde.SQP(), x0=np.zeros(3))
+    assert slack(result.x) > -1e-6
+    expected = uncertainty(free, result).standard_errors
+    assert_allclose(uncertainty(guarded, result).standard_errors, expected, 1e-5)
+    with pytest.raises(ValueError, match="noisy=True"):
+        uncertainty(Problem.least_squares(residuals, *box, noisy=True, **statement), result)
