@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.evaluation.traced import Unchanging
 from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem
 from jcde.problems import cec2006, cec2010, cec2017, cec2020, data, engineering, instances
@@ -155,7 +156,7 @@ def get(name: str, dim: int | None = None, instance: int | None = None) -> Bench
             best_known = None
 
     problem = Benchmark.from_model(
-        definition.model,
+        Unchanging(definition.model),
         np.full(dim, definition.lower, float),
         np.full(dim, definition.upper, float),
         args=tuple(jnp.asarray(array) for array in arrays),

@@ -23,7 +23,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 from jcde.backend.jaxprs import equations
 from jcde.backend.tracing import Static
 
-_PLAIN = type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype
+_PLAIN = type(None), bool, int, float, complex, str, bytes, enum.Enum
 # JAX's classes whose text is their whole content.
 _DESCRIBED = frozenset(
     """AbstractMesh FTTuple Mesh NamedSharding P PartitionSpec ShapedArray SingleDeviceSharding
@@ -147,10 +147,10 @@ class _Reader:
 
         def atom(variable: Any) -> Any:
             if isinstance(variable, Literal):
-                return variable.aval, self.value(variable.val)
+                return _text(variable.aval), self.value(variable.val)
             return numbers[variable]
 
-        yield len(jaxpr.constvars), [variable.aval for variable in numbers]
+        yield len(jaxpr.constvars), [_text(variable.aval) for variable in numbers]
         for equation in jaxpr.eqns:
             primitive = equation.primitive
             if id(primitive) not in self._of_jax:
@@ -176,7 +176,9 @@ class _Reader:
             digest = _array_digest(value)
             if not isinstance(value, jax.Array | np.generic):
                 self.arrays.append((value, digest))
-            return value.dtype, value.shape, digest
+            return _text(value.dtype), value.shape, digest
+        if isinstance(value, np.dtype):
+            return (_text(value),)  # unlike a string of the same text
         if isinstance(value, _PLAIN):
             return value
         if isinstance(value, tuple | list):
@@ -246,6 +248,12 @@ def _is_numbers(value: Any) -> bool:
     # JAX wraps a NumPy constant in a class of its own.
     is_array = isinstance(value, np.ndarray | np.generic) or type(value).__name__ == "TypedNdArray"
     return is_array and value.dtype != object
+
+
+@functools.lru_cache(maxsize=1024, typed=True)
+def _text(kind: Any) -> str:
+    """Of a dtype or an abstract value, whose `repr` would be most of a fingerprint's time."""
+    return repr(kind)
 
 
 def _array_digest(array: Any) -> bytes:

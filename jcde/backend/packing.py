@@ -21,7 +21,8 @@ class Packing:
         groups: dict[Any, list[int]] = {}
         for place, leaf in enumerate(self._types):
             small = math.prod(leaf.shape) < _LARGE
-            groups.setdefault(np.dtype(leaf.dtype) if small else place, []).append(place)
+            joins = small and isinstance(leaf.dtype, np.dtype)  # which that of a key is not
+            groups.setdefault(leaf.dtype if joins else place, []).append(place)
         self._groups = list(groups.values())
 
     def pack(self, tree: Any) -> list[Any]:
@@ -38,6 +39,27 @@ class Packing:
             parts = _split(array, sizes) if group[1:] else [array]
             for place, part in zip(group, parts, strict=True):
                 leaves[place] = part.reshape(self._types[place].shape)
+        return self._structure.unflatten(leaves)
+
+    def pack_rows(self, tree: Any) -> list[Any]:
+        """`pack` for each row of known arrays."""
+        leaves = jax.tree.leaves(tree)
+        return [
+            np.hstack([leaves[p].reshape(len(leaves[p]), self._types[p].size) for p in group])
+            if group[1:]
+            else leaves[group[0]]
+            for group in self._groups
+        ]
+
+    def unpack_rows(self, tables: list[Any]) -> Any:
+        """`unpack` for each row of known arrays."""
+        leaves: list[Any] = [None] * len(self._types)
+        for group, table in zip(self._groups, tables, strict=True):
+            ends = np.cumsum([self._types[place].size for place in group[:-1]], dtype=int)
+            for place, part in zip(
+                group, np.split(table, ends, 1) if group[1:] else [table], strict=True
+            ):
+                leaves[place] = part.reshape(len(table), *self._types[place].shape)
         return self._structure.unflatten(leaves)
 
 

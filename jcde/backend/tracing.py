@@ -7,10 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
 
 _as_on_accelerator = jax.make_user_context(False)  # which JAX's caches of traces tell apart
+with jax.core.eval_context():
+    _NO_TRACE = get_opaque_trace_state()
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -19,7 +22,9 @@ def is_traced(tree: PyTree) -> bool:
 
 def in_transformation(tree: PyTree) -> bool:
     """Whether a program called on these values would be traced instead of run."""
-    return is_traced(tree) or is_traced(jax.device_put(np.int32(0)))
+    if is_traced(tree):
+        return True
+    return get_opaque_trace_state() != _NO_TRACE and is_traced(jax.device_put(np.int32(0)))
 
 
 def without_tangents(tree: PyTree) -> PyTree:

@@ -15,6 +15,7 @@ from jcde.engine.search import Search
 _STATE_COPIES = 3
 # The matrices of a row for each variable and constraint that one SQP iteration holds at once.
 _SUBPROBLEM_MATRICES = 12
+_NEGLIGIBLE_BYTES = 2**24  # far less than JAX itself takes, so not worth reading the limits for
 _CGROUPS = Path("/sys/fs/cgroup")
 
 
@@ -24,8 +25,8 @@ def check_memory(search: Search, runs: int, state_bytes: int) -> None:
     if isinstance(search.algorithm, Asking):
         matrix = model.dim * (model.dim + model.signature.count) * model.dtype.itemsize
         solving = _SUBPROBLEM_MATRICES * matrix * (1 if runs == 1 else min(runs, thread_count()))
-    needed, available = states + solving, memory_bytes()
-    if needed <= available:
+    needed = states + solving
+    if needed <= _NEGLIGIBLE_BYTES or needed <= (available := memory_bytes()):
         return
     if runs > 1 and needed / runs <= available:
         advice = "Use fewer `runs` at a time, or a smaller population"

@@ -72,7 +72,7 @@ class Runs:
         arguments = task, self.words, self.known, np.uint32(0)
         return jitted.eval_shape(programs.start, self.search.algorithm, *arguments)
 
-    @property
+    @functools.cached_property
     def state_bytes(self) -> int:
         sizes = (leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.shapes))
         return sum(sizes) * (self.count or 1)

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ClassVar
 
@@ -11,13 +12,23 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jcde.backend.executables import settings
 from jcde.backend.fusion import each, settle
 from jcde.backend.jaxprs import without_constants
 from jcde.backend.precision import as_traced
-from jcde.backend.tracing import Static, in_transformation, is_array, static_field
+from jcde.backend.tracing import (
+    Static,
+    in_transformation,
+    is_array,
+    is_traced,
+    on_cpu,
+    static_field,
+)
 from jcde.evaluation.model import Model, Signature
 from jcde.evaluation.program import Program
 from jcde.evaluation.request import Hessian
+from jcde.modelling.functions import Joint, Separate
+from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import flat_outputs, flat_residuals
 from jcde.modelling.problem import Problem
 from jcde.points import Points
@@ -29,6 +40,16 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+@dataclasses.dataclass(frozen=True)
+class Unchanging:
+    """A model that reads nothing that can change, so that its trace may be kept between solves."""
+
+    __wrapped__: Callable
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.__wrapped__(*arguments)
 
 
 def _check_indices(jaxpr: Any) -> None:
@@ -55,15 +76,20 @@ def _check_indices(jaxpr: Any) -> None:
 
 
 def _trace(
-    problem: Problem, structure: Any, leaves: tuple
+    functions: Separate | Joint,
+    layout: Layout,
+    dtype: np.dtype,
+    structure: Any,
+    leaves: tuple,
+    transformed: bool,
 ) -> tuple[Program, Signature, list[Array]]:
-    layout, dtype, signature = problem.layout, problem.dtype, None
+    signature = None
 
     def flat(arrays: list[Array], x: Array) -> tuple[Array, ...]:
         nonlocal signature
         supply = iter(arrays)
         args = [leaf.value if isinstance(leaf, Static) else next(supply) for leaf in leaves]
-        outputs = problem.functions(layout.unflatten(x), *structure.unflatten(args))
+        outputs = functions(layout.unflatten(x), *structure.unflatten(args))
         f, g, h = flat_outputs(outputs, dtype, jnp)
         residuals = flat_residuals(outputs[0], dtype, jnp)
         signature = Signature.of(f.size, g, h, outputs[0], residuals)
@@ -73,9 +99,14 @@ def _trace(
     closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
     assert signature is not None
     _check_indices(closed.jaxpr)
-    transformed = in_transformation((problem, closed.consts))
+    transformed = transformed or is_traced(closed.consts)
     program = Program.of(without_constants(closed), transformed=transformed)
     return program, signature, list(closed.consts)
+
+
+@functools.lru_cache(maxsize=64)
+def _kept_trace(context: Hashable, *arguments: Any) -> tuple[Program, Signature, list[Array]]:
+    return _trace(*arguments)
 
 
 def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
@@ -86,10 +117,15 @@ def _describe(leaf: Any) -> jax.ShapeDtypeStruct:
 def _read(problem: Problem) -> tuple[Program, Signature, list[Array]]:
     """The problem's program and operands; traced anew, as what it reads may have changed."""
     leaves, structure = jax.tree.flatten(problem.args)
+    transformed = in_transformation(problem)
+    trace: Callable = _trace
+    if isinstance(problem.functions.function.value, Unchanging) and not transformed:
+        trace = functools.partial(_kept_trace, (settings(), on_cpu()))
+    statement = problem.functions, problem.layout, problem.dtype, structure
 
     def attempt(is_operand: Callable[[Any], bool]) -> tuple[Program, Signature, list[Array]]:
         described = tuple(_describe(leaf) if is_operand(leaf) else Static(leaf) for leaf in leaves)
-        program, signature, constants = _trace(problem, structure, described)
+        program, signature, constants = trace(*statement, described, transformed)
         return program, signature, constants + list(filter(is_operand, leaves))
 
     # A Python int or bool may be a size or a switch, which has to be known while tracing.

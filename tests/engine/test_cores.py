@@ -1,5 +1,6 @@
 """Runs and instances spread over the cores give the same bits for any number of them."""
 
+import dataclasses
 import threading
 
 import jax
@@ -35,6 +36,29 @@ def test_runs_do_not_depend_on_the_threads(runs, monkeypatch, tmp_path):
     assert_array_equal(results[0].status, [Status.TARGET_REACHED] * runs)
     assert len(set(results[0].fun.tolist())) == runs
     assert results[0].fun[0] == solve(nearest(0.5), **options | {"runs": None}).fun
+
+
+@dataclasses.dataclass(frozen=True)
+class _RandomWalk:
+    """Its state has a key and a weak type, which must survive the packing."""
+
+    def default_budget(self, dim):
+        return 50
+
+    def init(self, key, ledger, seeds):
+        return ledger, (key, 0.5)
+
+    def step(self, key, ledger, state):
+        (own, drawn), reach = jax.random.split(state[0]), state[1]
+        assert jax.typeof(reach).weak_type
+        x = reach * jax.random.uniform(drawn, (1, 2), ledger.model.dtype)
+        return ledger.evaluate(x)[0], (own, 0.99 * reach)
+
+
+def test_a_run_does_not_depend_on_how_many_there_are_and_may_keep_any_arrays():
+    few, many = (solve(nearest(0.2), 0, _RandomWalk(), runs=runs) for runs in (3, 40))
+    assert_array_equal(few.x, many.x[:3])
+    assert len(set(many.fun.tolist())) == 40 and many.fun.max() < 0.02
 
 
 def test_the_work_really_is_on_several_threads():

@@ -8,6 +8,7 @@ import pytest
 
 import jcde
 from jcde import problems
+from jcde.evaluation.traced import TracedModel
 from jcde.problems.cec2017 import c05
 
 
@@ -119,3 +120,16 @@ def test_best_known_is_dropped_where_it_is_not_attained() -> None:
     feasible = [bool(np.max(evaluate(*problem.args)) <= 0) for problem in instances]
     assert [problem.best_known == 0 for problem in instances] == feasible
     assert set(feasible) == {True, False}
+
+
+def test_a_benchmark_is_traced_once_for_each_precision_and_its_copy_every_time():
+    def trace(problem):
+        return TracedModel.of(problem).signature
+
+    benchmark = problems.get("cec2006/g06")
+    copy = jcde.Problem.from_model(lambda x: benchmark.functions(x), benchmark.lower, 100)
+    assert trace(benchmark) is trace(problems.get("cec2006/g06"))
+    assert trace(copy) == trace(benchmark) and trace(copy) is not trace(copy)
+    with jax.enable_x64(not jax.enable_x64.value):
+        other = trace(benchmark)
+    assert other is not trace(benchmark)

@@ -64,23 +64,28 @@ def measure_first_calls(effort: Effort) -> list[Line]:
 
 def measure_many_runs(effort: Effort) -> list[Line]:
     effort = dataclasses.replace(effort, evaluations=min(effort.evaluations, _RUN_BUDGET))
-    problem, method = problems.get("cec2006/g07"), jcde.GDE(population_size=peers.MEMBERS)
-    works = search(problem, method, effort).work, peers.pygmo_de(effort, adaptive=False).work
-    works[0]()
+    built_in, method = problems.get("cec2006/g07"), jcde.GDE(population_size=peers.MEMBERS)
+    # A built-in problem keeps its trace, while a user's function is traced in every call.
+    own = jcde.Problem.from_model(lambda x: built_in.functions(x), built_in.lower, built_in.upper)
+    cases = {"g07": built_in, "g07 as a user's function": own}
+    works = [search(problem, method, effort).work for problem in cases.values()]
+    for work in works:
+        work()
+    works.append(peers.pygmo_de(effort, adaptive=False).work)
     turns = [[np.divide(*cpu_time(work)) for work in works] for _ in range(3 * effort.repeats)]
-    ours, theirs = 1e9 * np.min(turns, axis=0)
-    fixed, _ = cpu_time(
-        lambda: jcde.solve(problem, 0, method, max_evals=2 * peers.MEMBERS, runs=effort.runs), 10
-    )
-    return [
-        Line(
-            f"synchronous GDE on g07, {effort.runs} runs of {effort.evaluations:,}",
-            f"{ours:.0f} ns an evaluation ({theirs / ours:.1f}× as fast)",
-            f"pygmo's de: {theirs:.0f} ns",
-            "6× as fast",
-            theirs >= 6 * ours,
-        ),
-        Line(
-            "the same call with one generation", f"{1e3 * fixed:.1f} ms", "", "5 ms", fixed < 5e-3
-        ),
-    ]
+    *times, theirs = 1e9 * np.min(turns, axis=0)
+    lines = []
+    for (name, problem), ours in zip(cases.items(), times, strict=True):
+        brief = dataclasses.replace(effort, evaluations=2 * peers.MEMBERS)
+        fixed, _ = cpu_time(search(problem, method, brief).work, 10)
+        lines += [
+            Line(
+                f"synchronous GDE on {name}, {effort.runs} runs of {effort.evaluations:,}",
+                f"{ours:.0f} ns an evaluation ({theirs / ours:.1f}× as fast)",
+                f"pygmo's de: {theirs:.0f} ns",
+                "6× as fast",
+                theirs >= 6 * ours,
+            ),
+            Line("the same with one generation", f"{1e3 * fixed:.1f} ms", "", "5 ms", fixed < 5e-3),
+        ]
+    return lines
