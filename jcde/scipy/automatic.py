@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Generator, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from jcde.algorithms.auto import Auto
 from jcde.interfaces.ask_tell import AskTell
 from jcde.scipy.arguments import FEWEST_MEMBERS, Random, draw_seed, tolerance
 from jcde.scipy.evaluation import Evaluator, Sample
+
+POLISH_STEPS = 150  # each of a trial and a finite-difference Jacobian
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,33 +24,56 @@ class _CappedAuto(Auto):
         return self.budget
 
 
+class Search:
+    """An `AskTell` that begins at the best members, and is told samples."""
+
+    def __init__(
+        self, evaluate: Evaluator, starts: Sample, random: Random, algorithm: Any, **options: Any
+    ) -> None:
+        box, self._constraints = evaluate.box, evaluate.constraints
+        self._worst = starts.fun.max(initial=0, where=starts.fun < np.inf)
+        self._search = AskTell(
+            box.lower,
+            box.upper,
+            draw_seed(random),
+            algorithm,
+            integer=box.integer,
+            equality_tol=self._constraints.equality_tol,
+            x0=box.rounded(starts.x[: 1 if algorithm.is_local else FEWEST_MEMBERS]),
+            **options,
+        )
+
+    @property
+    def done(self) -> bool:
+        return self._search.done
+
+    def ask(self) -> np.ndarray:
+        return np.array(self._search.ask())
+
+    def tell(self, sample: Sample) -> None:
+        # An infinite f would hide the constraints, which still show the way to the feasible set.
+        fun = np.where((sample.violation > 0) & (sample.fun == np.inf), self._worst, sample.fun)
+        g, h = self._constraints.standard_form(sample.values)
+        self._search.tell(list(fun), list(g), list(h))
+
+
+def auto(budget: int, batch_size: int | None = None) -> Auto:
+    return _CappedAuto(budget=max(budget, FEWEST_MEMBERS + 1), batch_size=batch_size)
+
+
 def _rounds(
     evaluate: Evaluator, population: Sample, random: Random, budget: int, size: int
 ) -> Iterator[tuple[Sample, bool]]:
     """The best points so far after every `size` evaluations, and whether Auto has converged."""
-    box, constraints = evaluate.box, evaluate.constraints
-    search = AskTell(
-        box.lower,
-        box.upper,
-        draw_seed(random),
-        _CappedAuto(budget=max(budget, FEWEST_MEMBERS + 1)),
-        integer=box.integer,
-        equality_tol=constraints.equality_tol,
-        x0=box.rounded(population.x[:FEWEST_MEMBERS]),
-    )
-    spent, worst = 0, population.fun.max(initial=0, where=population.fun < np.inf)
+    search, spent = Search(evaluate, population, random, auto(budget)), 0
     while not search.done:
-        asked, parts = np.array(search.ask()), []
+        asked, parts = search.ask(), []
         for x in np.split(asked, range(size - spent % size, len(asked), size)):
             if spent and not spent % size:
                 yield population, False
             parts.append(evaluate(x))
             population, spent = population.improved_by(parts[-1]), spent + len(x)
-        _, fun, values, violation = map(np.concatenate, zip(*parts, strict=True))
-        # An infinite f would hide the constraints, which still show the way to the feasible set.
-        fun = np.where((violation > 0) & (fun == np.inf), worst, fun)
-        g, h = constraints.standard_form(values)
-        search.tell(list(fun), list(g), list(h))
+        search.tell(Sample(*map(np.concatenate, zip(*parts, strict=True))))
     yield population, spent < budget
 
 
@@ -73,5 +99,5 @@ def iterations(
 
 def polished(evaluate: Evaluator, population: Sample, random: Random) -> Sample:
     """The population after a run of Auto that is long enough for a few local solves."""
-    budget = 150 * (population.x.shape[1] + 1)
+    budget = POLISH_STEPS * (population.x.shape[1] + 1)
     return next(_rounds(evaluate, population, random, budget, budget))[0]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, OptimizeResult
 
 from jcde.modelling.checks import check_choice, check_number
-from jcde.scipy import automatic
+from jcde.scipy import automatic, few_calls
 from jcde.scipy.arguments import (
     first_points,
     plain_number,
@@ -102,8 +102,9 @@ def differential_evolution(
         evaluate = Evaluator(objective, rows, box, spread)
         population = evaluate(points, infeasible_too=rows.equal.any()).best_first()
         settings = evaluate, population, random, maxiter, tol, atol
+        method = few_calls if vectorized else automatic
         if classic == Classic() and polish and not callable(polish):
-            search = automatic.iterations(*settings)
+            search = method.iterations(*settings)
         else:
             search = classic.iterations(*settings, immediate=immediate)
 
@@ -124,7 +125,7 @@ def differential_evolution(
             if callable(polish):
                 population, extras = _polished_by(polish, evaluate, population, constraints)
             else:
-                population = automatic.polished(evaluate, population, random)
+                population = method.polished(evaluate, population, random)
         return OptimizeResult(_result(evaluate, population, nit, message), **extras)
 
 

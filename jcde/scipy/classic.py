@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jcde.modelling.checks import check_choice
+from jcde.points import rows
 from jcde.scipy.arguments import Random, tolerance
 from jcde.scipy.evaluation import Evaluator, Sample
 
@@ -69,8 +70,9 @@ class Classic:
         atol: float,
         *,
         immediate: bool,
+        trials: int = 1,
     ) -> Generator[tuple[Sample, float], None, None]:
-        """The population after each generation, and `_convergence`."""
+        """The population after each generation, and `_convergence`. A member has so many trials."""
         (low, high), members = evaluate.box.span, np.arange(len(population.x))
         resolution = np.finfo(float).eps * (high - low)
         # The feasibility rule alone would stick at the first point that meets the equalities.
@@ -83,15 +85,24 @@ class Classic:
             scale = random.uniform(min(self.mutation), max(self.mutation))
             population = population.best_first(level)
             for group in members[:, None] if immediate else [members]:
-                x = np.array([self.trial(i, population.x, scale, random) for i in group])
+                parents = np.repeat(group, trials)
+                x = np.array([self.trial(i, population.x, scale, random) for i in parents])
                 x = np.where((low <= x) & (x <= high), x, random.uniform(low, high, x.shape))
-                population = _select(
-                    population, group, evaluate(x, infeasible_too=level > 0), level
-                )
+                children = _best_of(trials, evaluate(x, infeasible_too=level > 0), level)
+                population = _select(population, group, children, level)
             yield (
                 population.best_first(),
                 0 if level else _convergence(population, resolution, tol, atol),
             )
+
+
+def _best_of(trials: int, children: Sample, level: float) -> Sample:
+    """The best child of each parent, whose children are next to each other."""
+    if trials == 1:
+        return children
+    keys = children.fun, np.maximum(children.violation, level)
+    best = np.lexsort([key.reshape(-1, trials) for key in keys])[:, 0]
+    return rows(children, trials * np.arange(len(best)) + best)
 
 
 def _select(population: Sample, group: np.ndarray, children: Sample, level: float) -> Sample:

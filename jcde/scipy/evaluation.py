@@ -81,10 +81,17 @@ class Evaluator:
         excess = constraints.excess(values)
         violation, fun = excess.sum(axis=1), np.full(len(x), np.inf)
         feasible = violation == 0
-        fun[feasible] = self._funs(self.objective, points[feasible])
-        if infeasible_too:
-            allowed = ~feasible & ~excess[:, constraints.guarded].any(axis=1)
-            fun[allowed] = self._funs(self.objective.if_defined, points[allowed])
+        outside = ~feasible & ~excess[:, constraints.guarded].any(axis=1) & infeasible_too
+        if constraints.vectorized and outside.any():
+            # One call serves both kinds, unless the infeasible points make it fail.
+            fun[feasible | outside] = self._funs(
+                self.objective.if_defined, points[feasible | outside]
+            )
+            if (fun == np.inf).all():
+                fun[feasible] = self._funs(self.objective, points[feasible])
+        else:
+            fun[feasible] = self._funs(self.objective, points[feasible])
+            fun[outside] = self._funs(self.objective.if_defined, points[outside])
         return Sample(x, np.where(np.isfinite(fun), fun, np.inf), values, violation)
 
     def _funs(self, function: Callable, points: np.ndarray) -> np.ndarray:

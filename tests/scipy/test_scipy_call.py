@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 from scipy.sparse import csr_array
 
@@ -187,7 +188,7 @@ def test_the_first_population_and_x0():
     assert (result.fun, result.nfev, result.nit) == (1, 5, 0)
 
 
-def test_workers_and_vectorized_change_only_how_points_are_evaluated():
+def test_workers_change_only_how_points_are_evaluated():
     def solve(func, **options):
         return differential_evolution(func, SQUARE, updating="deferred", rng=0, **options)
 
@@ -197,13 +198,40 @@ def test_workers_and_vectorized_change_only_how_points_are_evaluated():
         batches.append(len(points))
         return map(function, points)
 
-    plain, mapped, func = solve(bowl), solve(bowl, workers=spread), Recorded(bowl)
-    vectorized = solve(func, vectorized=True)
-    assert_array_equal([mapped.x, vectorized.x], [plain.x, plain.x])
-    assert sum(batches) == plain.nfev and vectorized.nfev == len(batches)
-    assert [x.shape for x in func.points] == [(2, size) for size in batches]
+    plain, mapped = solve(bowl), solve(bowl, workers=spread)
+    assert_array_equal(mapped.x, plain.x)
+    assert sum(batches) == plain.nfev
     elsewhere = solve(lambda x: os.getpid(), workers=2, maxiter=0, polish=False)
     assert os.getpid() not in elsewhere.population_energies
+
+
+def hills(x):
+    return (x**2 / 8 + np.sin(3 * x)).sum(0) - x[0]
+
+
+@pytest.mark.parametrize("rng", range(3))
+@pytest.mark.parametrize("radius", [None, 1.5])
+def test_a_vectorized_function_gets_no_more_calls_than_from_scipy(radius, rng):
+    disc = radius and optimize.NonlinearConstraint(lambda x: (x**2).sum(0)[None], 0, radius**2)
+    options = {"constraints": disc or (), "vectorized": True, "updating": "deferred", "rng": rng}
+    ours, theirs = Recorded(hills), Recorded(hills)
+    result = differential_evolution(ours, SQUARE, **options)
+    expected = optimize.differential_evolution(theirs, SQUARE, **options)
+    assert result.success and result.fun <= expected.fun + 1e-9
+    assert result.nfev == len(ours.points) <= len(theirs.points)
+
+
+def test_a_vectorized_function_may_fail_only_at_infeasible_points():
+    def root(x, least):
+        if (x[0] < least).any():
+            raise FloatingPointError
+        return np.sqrt(x[0] + 1) + x[1] ** 2
+
+    right = optimize.LinearConstraint([1, 0], 0, np.inf)
+    options = {"constraints": right, "vectorized": True, "updating": "deferred", "rng": 0}
+    assert differential_evolution(root, SQUARE, (-0.1,), **options).fun < 1 + 1e-6
+    with pytest.raises(FloatingPointError):
+        differential_evolution(root, SQUARE, (0.5,), **options)
 
 
 @pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
