@@ -3,11 +3,11 @@ BIN := .venv/bin
 WORKERS ?= auto
 PARALLEL := --numprocesses $(WORKERS) --maxprocesses 4 --dist worksteal
 PYTEST := $(BIN)/pytest $(PARALLEL)
+TESTS ?= -m "not slow and not exhaustive"
 
 # For test-lowest and test-newest. A Python is a version, which uv finds or downloads, or a path.
 LOWEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= 3.15
-TESTS ?= -m "not exhaustive"
 UV ?= $(BIN)/uv
 
 .PHONY: demo test test-all test-lowest test-newest lint docs
@@ -16,7 +16,7 @@ demo: .venv/has-jcde
 	$(BIN)/jcde solve engineering/welded_beam
 
 test: .venv/has-dev
-	$(PYTEST) -m "not exhaustive"
+	$(PYTEST) $(TESTS)
 
 test-all: .venv/has-dev
 	JCDE_ALL_SCIPY_TESTS=1 $(PYTEST) --optimised

@@ -23,7 +23,7 @@ PAGES = [
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 # Each of these compiles several searches.
-SLOW_PAGES = "batches", "derivatives", "fits", "fronts", "recipes", "tutorial"
+EXHAUSTIVE_PAGES = "batches", "derivatives", "fits", "fronts", "recipes", "tutorial"
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(jcde.__path__, "jcde.")
@@ -37,14 +37,12 @@ def words_and_numbers(output):
     return ["".join(part.split()) for part in parts[::2]], [float(part) for part in parts[1::2]]
 
 
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.exhaustive] * (page.stem in SLOW_PAGES))
-        for page in PAGES
-    ],
-    ids=lambda page: page.name,
-)
+def marked(page):
+    mark = pytest.mark.exhaustive if page.stem in EXHAUSTIVE_PAGES else pytest.mark.slow
+    return pytest.param(page, marks=[mark] * (page.stem != "README"), id=page.name)
+
+
+@pytest.mark.parametrize("page", [marked(page) for page in PAGES])
 def test_the_page_s_examples_run(page, tmp_path, monkeypatch, capsys):
     if "import diffrax" in page.read_text(encoding="utf-8"):
         pytest.importorskip("diffrax")
@@ -62,6 +60,7 @@ def test_the_page_s_examples_run(page, tmp_path, monkeypatch, capsys):
             assert numbers == pytest.approx(expected[1], rel=1e-3, abs=1e-4), printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODULES)
 def test_docstring_examples(name):
     outcome = doctest.testmod(importlib.import_module(name))

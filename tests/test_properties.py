@@ -102,6 +102,7 @@ def test_budget_box_result_and_x0(mode, seed, budget, fixed, from_optimum):
     assert result.history.nfev[-1] == budget
 
 
+@pytest.mark.slow
 @every_mode
 def test_stepping_gives_the_bits_of_solve(mode):
     problem, _, x0 = generate(1)
@@ -113,6 +114,7 @@ def test_stepping_gives_the_bits_of_solve(mode):
     jax.tree.map(assert_array_equal, solver.result(solver.step(state)), whole)
 
 
+@pytest.mark.slow
 @every_mode
 def test_the_target_cuts_the_same_search_at_its_first_hit(mode):
     problem, _, x0 = generate(2)
@@ -123,6 +125,7 @@ def test_the_target_cuts_the_same_search_at_its_first_hit(mode):
     assert_array_equal(cut.x, full.x)
 
 
+@pytest.mark.slow
 @every_mode
 def test_it_lowers_for_accelerators(mode, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")

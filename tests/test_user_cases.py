@@ -55,6 +55,7 @@ def test_one_precision_throughout(x64, bounds):
     assert_allclose(result.x, 1 / 3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_dependent_equalities_outnumber_the_variables(algorithm):
     problem = Problem(
         lambda x: x.sum(),
@@ -73,6 +74,7 @@ def _linear(x, c, a, b):
     return c @ x, a @ x - b, None
 
 
+@pytest.mark.slow
 def test_contradicting_inequalities(algorithm):
     args = np.array([1.0, 0]), np.array([[1.0, -1], [-1, 1]]), np.array([-1.0, 0])
     result = solve(Problem.from_model(_linear, [-5.0, -5], 5, args=args), 0, algorithm)
@@ -81,6 +83,7 @@ def test_contradicting_inequalities(algorithm):
     assert_allclose(result.violation, 1, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeats", [1, 20])
 def test_a_vertex_with_repeated_rows(algorithm, repeats):
     rows = np.tile([[-1.0, -2], [-2, -1]], (repeats, 1))
@@ -107,6 +110,7 @@ def test_an_impossible_constraint_is_named(algorithm):
     assert "limit = 1, but must be <= 0" in str(result)
 
 
+@pytest.mark.slow
 def test_nan_everywhere(algorithm):
     result = solve(parabola(np.nan), 0, algorithm)
     assert not result.success
@@ -128,6 +132,7 @@ def test_the_target_needs_a_feasible_point(algorithm):
     assert result.nfev == result.stats["nfev_at_best"] < 2000
 
 
+@pytest.mark.slow
 def test_nan_in_half_of_the_box(algorithm):
     problem = Problem(lambda x: jnp.sqrt(x[0]) + (x[1] - 1) ** 2, [-1, -2], [1, 2])
     result = solve(problem, 0, algorithm)
@@ -142,6 +147,7 @@ def test_bad_bounds_name_the_variable(lower, upper):
         Problem(_squares, [0, lower], [1, upper])
 
 
+@pytest.mark.slow
 def test_bad_traced_bounds_give_a_status():
     lower, upper = jnp.array([np.inf, 1, np.nan, 0]), jnp.array([np.inf, 0, 1, 1])
     result = jax.vmap(lambda a, b: solve(parabola(2.0, lower=a, upper=b)))(lower, upper)
@@ -157,6 +163,7 @@ def test_a_papers_algorithm_gives_a_status_for_a_traced_infinite_bound():
     assert_array_equal(result.status, [Status.INVALID_BOUNDS, Status.BUDGET_SPENT])
 
 
+@pytest.mark.slow
 def test_a_whole_variable(algorithm):
     def objective(x):
         # A fractional n would be rewarded, so the answer shows that none was ever seen.
@@ -181,6 +188,7 @@ def test_named_variables_of_very_different_sizes():
     assert_allclose([x["a"], *x["b"]], [5e-7, 5e5, 5e5], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_inside_jit_and_scan_nothing_is_traced_again():
     traces = []
 
@@ -205,6 +213,7 @@ def test_inside_jit_and_scan_nothing_is_traced_again():
     assert len(traces) == 1
 
 
+@pytest.mark.slow
 def test_progress_changes_nothing(capsys):
     quiet, shown = (solve(simplex(), runs=4, progress=flag) for flag in (False, True))
     jax.tree.map(assert_array_equal, quiet, shown)

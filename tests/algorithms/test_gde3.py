@@ -5,6 +5,7 @@ import pytest
 import jcde
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "gap"), [(2, 0.04), pytest.param(3, 0.2, marks=pytest.mark.exhaustive)]
 )

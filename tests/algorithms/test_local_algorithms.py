@@ -94,6 +94,7 @@ def test_multistart_lists_the_optima_best_first():
     assert_allclose(result.optima.fun[0], result.fun, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_multistart_finds_the_better_elbow_for_every_goal_of_a_batch():
     turns = np.linspace(0.1, 2 * np.pi, 12)
     goals = np.linspace(0.4, 1.9, 12)[:, None] * np.column_stack([np.cos(turns), np.sin(turns)])
@@ -132,6 +133,7 @@ def test_a_tolerance_ends_the_solve_early():
     assert full.optimality < rough.optimality <= 0.1
 
 
+@pytest.mark.slow
 @exhaustive
 @pytest.mark.parametrize("method", [jcde.SQP(), jcde.Multistart(4)], ids=["SQP", "Multistart"])
 def test_a_batch_of_projections_in_both_precisions(method, dtype):
@@ -142,12 +144,14 @@ def test_a_batch_of_projections_in_both_precisions(method, dtype):
     assert_allclose(result.x, [[1, 0], [0.6, -0.8], [0.3, 0.4]], atol=tolerance)
 
 
+@pytest.mark.slow
 @exhaustive
 def test_the_answer_has_its_derivative():
     distance = jax.grad(lambda point: jcde.solve(projection(point), 0, jcde.SQP()).fun)
     assert_allclose(distance(jnp.array([1.5, -2])), [1.8, -2.4], 1e-6)
 
 
+@pytest.mark.slow
 @exhaustive
 @pytest.mark.parametrize("method, end", [(jcde.SQP(), SHALLOW), (jcde.Multistart(6), DEEP)])
 def test_a_black_box(method, end):
@@ -156,6 +160,7 @@ def test_a_black_box(method, end):
     assert_allclose(result.x, [end, 0.5], atol=1e-5)
 
 
+@pytest.mark.slow
 @exhaustive
 def test_sqp_holds_an_integer_variable_at_its_start():
     problem = jcde.Problem(lambda x: jnp.sum((x - 1.3) ** 2), [0, 0], 5, integer=[True, False])
@@ -180,6 +185,7 @@ def test_bad_input_is_named(call, named):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [1e3, 1e5])
 def test_a_solve_ends_feasible_though_its_constraints_lose_digits(offset):
     """As a linear solve inside a model does, by far more than the derivatives show."""

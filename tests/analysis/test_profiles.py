@@ -19,6 +19,7 @@ def drawn(axes):
     return {line.get_label(): line.get_xydata() for line in axes.lines}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("black_box", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_a_linear_fit_s_profile_crosses_the_level_at_its_textbook_interval(black_box):
     variables = {"level": Real(), "slope": Real(1e-3, 1e3, log=True)}

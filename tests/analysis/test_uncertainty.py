@@ -174,6 +174,7 @@ def test_nist_s_certified_errors_at_its_certified_parameters(shared, black_box):
         assert_allclose(found.standard_errors, fit.standard_errors, 1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constrained", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_95_percent_intervals_cover_the_truth_under_jit_and_vmap(constrained):
     from jcde.experiments.assess.fits import coverage

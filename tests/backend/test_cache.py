@@ -151,6 +151,7 @@ def test_changed_constants_and_data_give_the_new_answer(options, monkeypatch):
         assert_allclose(answer(lambda x, at: ((x - at) ** 2).sum(), (data,)), value, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_constants_inside_calls_rules_and_callbacks_are_seen():
     def kinds(c):
         @jax.custom_jvp
@@ -210,6 +211,7 @@ def test_an_empty_and_a_full_cache_give_the_same_bits(folder):
     assert "XLA compilation" in empty.stderr and "XLA compilation" not in full.stderr
 
 
+@pytest.mark.slow
 def test_ctrl_c_while_compiling_is_a_clean_keyboard_interrupt(folder):
     environment = os.environ | {"JAX_LOG_COMPILES": "1"}
     with subprocess.Popen(

@@ -124,6 +124,7 @@ def derivative(model, order):
     return function(jnp.array([0.3, 1.7]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", PLACES)
 def test_after_any_edit_a_model_has_the_bits_that_it_has_without_caches(place, monkeypatch):
     @settings(max_examples=2, deadline=None, derandomize=True, database=None)

@@ -41,6 +41,7 @@ def solve_without(names, algorithm, tmp_path, monkeypatch):
     subprocess.run([sys.executable, "-c", script, *pairs], check=True, timeout=600)
 
 
+@pytest.mark.slow
 def test_a_solve_needs_none_of_them(tmp_path, monkeypatch):
     solve_without(private.PARTS, "jcde.GDE(), max_evals=4000", tmp_path, monkeypatch)
 

@@ -42,6 +42,7 @@ def mixed(price):
     return Problem(profit, variables=variables, args=(price,), maximize=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("black_box", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_auto(black_box, tmp_path):
     result = solve(simplex(black_box=black_box), checkpoint=tmp_path / "run.npz")

@@ -97,7 +97,10 @@ CASES = {
 @pytest.mark.parametrize(
     ("case", "precision", "tolerance"),
     [
-        *((case, "float64", 1e-9) for case in CASES),
+        *(
+            pytest.param(case, "float64", 1e-9, marks=[pytest.mark.slow] * (place > 1))
+            for place, case in enumerate(CASES)
+        ),
         (sphere_with_a_limit_and_a_bound, "float32", 1e-5),
     ],
 )

@@ -47,6 +47,7 @@ def assert_near(found, expected):
     assert_allclose(found, np.broadcast_to(expected, found.shape), atol=1e-9, equal_nan=True)
 
 
+@pytest.mark.slow
 def test_dependent_equalities(jacobian):
     def circle_and_diagonal(p):
         def h(x):
@@ -61,6 +62,7 @@ def test_dependent_equalities(jacobian):
     assert_near(slopes.multipliers, NAN)
 
 
+@pytest.mark.slow
 def test_three_limits_through_one_vertex(jacobian):
     def corner(p):
         def g(x):
@@ -76,6 +78,7 @@ def test_three_limits_through_one_vertex(jacobian):
     assert_near(slopes([1, 1e-6], [1.00001, 1]).x, [[1, 1], [1, 0]])
 
 
+@pytest.mark.slow
 def test_a_limit_that_touches_without_pushing(jacobian):
     slopes = jacobian(
         lambda p: Problem(lambda x: (x - p) ** 2, -5, 5, inequalities=lambda x: x - 1)
@@ -108,6 +111,7 @@ def test_unconverged_and_failed_answers(jacobian):
             assert_near(field, NAN)
 
 
+@pytest.mark.slow
 def test_whole_and_fixed_variables(jacobian):
     def mixed(p):
         return Problem(
@@ -122,6 +126,7 @@ def test_whole_and_fixed_variables(jacobian):
     assert_near(slopes.fun, [-0.8, 1, 0])
 
 
+@pytest.mark.slow
 def test_kinks_and_lines_of_optima(jacobian):
     def problem(p):
         def objective(x):
@@ -136,6 +141,7 @@ def test_kinks_and_lines_of_optima(jacobian):
         assert_near(slopes(p, x).fun, NAN)
 
 
+@pytest.mark.slow
 def test_a_tie_and_a_jump_that_jax_s_derivatives_hide(jacobian):
     def problem(p):
         def objective(x):
@@ -151,6 +157,7 @@ def test_a_tie_and_a_jump_that_jax_s_derivatives_hide(jacobian):
     assert_near(slopes([0.5, 0, 0.501], [0.501, 1]).x, NAN)
 
 
+@pytest.mark.slow
 def test_the_other_fields(jacobian):
     def problem(p):
         return Problem(
@@ -176,6 +183,7 @@ def test_the_other_fields(jacobian):
     assert_near(slopes([1, 0.2, 0.5], [1, 0]).x, [[1, 0, 0], [0, 0, 0]])
 
 
+@pytest.mark.slow
 def test_units_do_not_matter(jacobian):
     def problem(p):
         def g(x):
@@ -193,6 +201,7 @@ def minimum(objective, **options):
     return jcde.solve(Problem(objective, -5, 5, **options), 0, NoSearch(), x0=1.0).fun
 
 
+@pytest.mark.slow
 def test_a_model_with_reverse_derivatives_only():
     square = jax.custom_vjp(jnp.square)
     square.defvjp(lambda x: (x**2, x), lambda x, back: (2 * x * back,))

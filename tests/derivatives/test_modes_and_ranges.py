@@ -32,6 +32,7 @@ def entropic(x, p):
     return jnp.sum(opaque_exp(x) - p * x)
 
 
+@pytest.mark.slow
 def test_a_model_without_second_derivatives(dtype):
     problem = Problem(entropic, [-3, -3], [3, 0.5], args=(jnp.asarray(2, dtype),))
     slopes = slope_of_x(problem, [np.log(2), 0.5])
@@ -42,6 +43,7 @@ def curved(x, p):
     return jnp.sum(jnp.cosh(x - jnp.stack([p**2, -p])))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [1e7, 1e20, "largest", np.inf])
 def test_a_huge_range_does_no_harm(wide, dtype):
     wide = np.finfo(dtype).max if wide == "largest" else wide

@@ -105,6 +105,7 @@ def test_through_a_scan(outer):
     assert_allclose(found, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_kink_gives_nan_and_a_repeated_constraint_does_not():
     def answer(p, centre, bend):
         def g(x):

@@ -42,6 +42,7 @@ def pair(result):
     return jnp.stack([result.x, result.fun])
 
 
+@pytest.mark.slow
 def test_every_algorithm(algorithm):
     slopes = jax.jacrev(lambda p: pair(solve(as_constraint(p), algorithm)))
     assert_allclose([slopes(p) for p in P], EXPECTED, atol=1e-9)
@@ -56,6 +57,7 @@ def test_under_jit_and_vmap(problem, dtype):
     assert_allclose(slopes, EXPECTED, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 def test_the_gradient_of_a_vmap_and_of_a_scan():
     def total(p):
@@ -81,6 +83,7 @@ def test_runs_that_stop_early_do_not_spoil_the_best():
     assert_allclose(best, 2)
 
 
+@pytest.mark.slow
 def test_a_problem_is_differentiated_as_a_pytree():
     slopes = jax.jit(jax.grad(lambda problem: solve(problem).fun))(as_bound(2.0))
     assert_allclose([slopes.lower, slopes.upper, slopes.args[0]], [0, -2, 2], atol=1e-9)

@@ -65,6 +65,7 @@ def test_neither_path_gets_the_other_s_trace(monkeypatch):
         assert path()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases(PAPERS, always=("GDE", "EDEag", "DEwCCM", "EDEkr")))
 def test_a_paper_s_generation_has_at_most_five_tests(name):
     algorithm = getattr(jcde, name)(updating="synchronous")
@@ -74,6 +75,7 @@ def test_a_paper_s_generation_has_at_most_five_tests(name):
     assert_allclose(result.fun, LEAST, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_auto_finds_the_optimum():
     with accelerator_path():
         result = solve(PLANE, runs=3, max_evals=2000)
@@ -103,6 +105,7 @@ def test_the_papers_algorithms_search_as_on_the_cpu(name, settings, updating):
     jax.tree.map(lambda a, b: assert_allclose(a, b, rtol=1e-6, atol=1e-6), found, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", cases((*PAPERS, "Auto"), always=("GDE",)))
 def test_a_black_box_is_called_as_often_as_nfev_says(name):
     calls = []

@@ -92,6 +92,7 @@ def _mixed(key, tree, scale, *, shift):
     return {"sum": tree["a"].sum() * scale + tree["b"] + shift, "key": jax.random.fold_in(key, 1)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [0, 1, 2, 130])
 def test_batched_takes_vmap_s_axes(count, dtype):
     in_axes = 0, {"a": -1, "b": None}, None

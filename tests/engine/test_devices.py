@@ -107,6 +107,7 @@ def test_four_devices_and_two_processes(tmp_path):
         assert joined == {"devices": 2, "seven": alone["seven"]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "path", "ways"),
     [pytest.param("GDE", "cpu", ORDINARY_WAYS, id="ordinary")]

@@ -39,6 +39,7 @@ def test_steps_give_the_bits_of_a_solve_though_the_padding_is_dropped_between_th
     jax.tree.map(assert_array_equal, by_steps(HILLS, max_evals=1200), whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("handover", "solve_cost"), [(300, 1), (1000, 200)])
 def test_the_fused_program_takes_over_at_a_count(monkeypatch, tmp_path, handover, solve_cost):
     monkeypatch.setattr(asking_run, "_HANDOVER", handover)
@@ -80,6 +81,7 @@ def test_a_subclass_with_steps_of_its_own_is_not_bypassed():
     assert solve(HILLS, 0, Hasty()).nit == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="affinity")
 def test_a_model_that_needs_threads_gets_them_on_one_core():
     script = """

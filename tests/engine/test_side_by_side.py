@@ -36,6 +36,7 @@ def test_many_unfinished_searches_are_told_in_turn(algorithm):
     assert_allclose([search.result().x[0] for search in searches], centres, atol=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="affinity")
 def test_on_one_core_a_black_box_may_call_solve():
     run("""

@@ -163,6 +163,7 @@ def test_named_whole_and_fixed_variables_and_args():
     assert_allclose([result.x["n"], result.x["y"]], [3, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_runs_and_jit():
     box = Simplex()
     inside = jax.jit(lambda key: solve(box.problem(), key, GDE(), max_evals=100, runs=2))(0)

@@ -60,6 +60,7 @@ def test_the_first_error_is_shown_with_its_point():
     assert "OSError: the mesh folded, at x = array([" in str(solve(fragile(crash)[0], max_evals=50))
 
 
+@pytest.mark.slow
 def test_a_paper_s_algorithm_counts_failures_of_separate_functions():
     failed = []
 
@@ -203,6 +204,7 @@ def new_search(algorithm=None):
     return jcde.AskTell(variables=variables, key=2, algorithm=algorithm, max_evals=120)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [0, 1, 2, 3, 9, 1000])
 @pytest.mark.parametrize("algorithm", [None, GDE(population_size=10)], ids=["Auto", "GDE"])
 def test_a_saved_ask_tell_goes_on_as_if_it_had_never_stopped(algorithm, rounds, tmp_path):
@@ -214,6 +216,7 @@ def test_a_saved_ask_tell_goes_on_as_if_it_had_never_stopped(algorithm, rounds, 
     assert str(second.result()) == str(whole.result())
 
 
+@pytest.mark.slow
 def test_an_ask_tell_opens_in_another_process(tmp_path):
     search = new_search()
     tell(search, 6)

@@ -32,6 +32,7 @@ def in_jax(**statement):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32"], indirect=True)
 def test_a_scope_of_x64_reaches_threads_timeouts_and_processes(dtype):
     with jax.enable_x64(True), loky.ProcessPoolExecutor(1) as pool:

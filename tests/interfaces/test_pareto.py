@@ -52,6 +52,7 @@ def test_the_points_lie_along_the_known_front(problem, known):
     np.testing.assert_allclose(problem.evaluate(front.x[0])[0], front.fun[0])
 
 
+@pytest.mark.slow
 def test_whole_variables_give_each_point_once_and_an_infeasible_problem_none():
     def problem(least):
         return jcde.Problem(
@@ -90,6 +91,7 @@ def capped(cap):
     )
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap_the_size_is_fixed_and_a_mask_marks_the_points():
     def find(cap):
         return jcde.pareto_front(capped(cap), max_evals=500, size=6)

@@ -27,6 +27,7 @@ def nearest(centre=(2.0, 0.0), upper=2.0):
     return Problem(distance, lower, upper, inequalities=disc, args=(jnp.asarray(centre),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "algorithm",
     [pytest.param(jcde.Auto(), marks=pytest.mark.exhaustive), jcde.EDEag()],
@@ -52,6 +53,7 @@ def test_jit_and_vmap_give_the_same_answers(dtype):
     assert_array_equal(batched.x[1], answer(centres[1]).x)
 
 
+@pytest.mark.slow
 def test_a_closed_over_value_under_vmap():
     def answer(p):
         return solve(Problem(lambda x: (x - p) ** 2, -5, 5), 0, GDE(), max_evals=3000).x

@@ -22,6 +22,7 @@ def power_law(**statement):
     return Problem.least_squares(residuals, variables=VARIABLES, args=(-3 * T**2,), **statement)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("black_box", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_every_kind_of_variable_is_fitted(black_box):
     problem = power_law(black_box=black_box, inequalities=lambda x, y: x["a"] - 50)

@@ -39,6 +39,7 @@ def test_the_derivative_of_a_fit_through_the_default_adjoint(rtol, error):
     assert_allclose(jax.value_and_grad(fitted)(1.3), [1.3, 1], error)
 
 
+@pytest.mark.slow
 def test_a_step_limit_is_explained():
     problem = Problem(lambda k: decay(k, max_steps=64).ys.sum(), 0.1, 5e4)
     with pytest.raises(RuntimeError, match=r'^the model .*"The maximum number.*throw=False'):

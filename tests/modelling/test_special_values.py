@@ -26,6 +26,7 @@ def told(search, model):
     return search.result()
 
 
+@pytest.mark.slow
 @BOTH_SEARCHES
 def test_scipy_copies_a_reused_array(options):
     rows, value = np.zeros(2), np.zeros(1)
@@ -99,6 +100,7 @@ def test_an_inequality_that_applies_only_in_places(xp):
     assert solve(problem).fun < 1e-10
 
 
+@pytest.mark.slow
 def test_minus_infinity_in_ask_tell_and_in_scipy():
     result = told(AskTell([-3, -3], 3, max_evals=300), lambda x: one_sided(x)[:2])
     assert_allclose(result.x, [1, -1], atol=1e-4)
@@ -139,6 +141,7 @@ def test_a_masked_value_is_nan(model):
     assert 0 <= result.x[0] < 1e-3 and result.stats["failures"] > 0
 
 
+@pytest.mark.slow
 @BOTH_SEARCHES
 def test_a_masked_value_is_nan_in_scipy(options):
     root = NonlinearConstraint(masked_root, -np.inf, 0)
@@ -217,6 +220,7 @@ def tank(r):
     return {"volume": r**3, "cost": r**2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("black_box", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_objectives_keep_their_names(black_box, capsys):
     problem = Problem(tank, 1, 2, maximize={"volume": True}, black_box=black_box)

@@ -105,6 +105,7 @@ def test_a_log_variable_has_its_slope_on_a_bound():
     assert_allclose(model.jacobian(model.upper, True), [[5]])
 
 
+@pytest.mark.slow
 def test_a_catalogue():
     result = solve(bar())
     assert result.x == {"area": 6, "metal": METALS["titanium"]}
@@ -161,6 +162,7 @@ def test_the_best_of_several_runs_is_the_greatest():
     assert_allclose(jax.vmap(plant().evaluate)(result.x)[0], result.fun)
 
 
+@pytest.mark.slow
 def test_bounds_and_options_may_be_traced():
     def answer(price, least, widest):
         return solve(plant(price, least, widest), 0, QUICK, max_evals=4000)

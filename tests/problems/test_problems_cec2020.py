@@ -35,6 +35,7 @@ def cases(shared):
         yield {case["name"]: case for case in found}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_golden_values(name, cases):
     problem, case = problems.get(f"cec2020/{name}"), cases[name]
@@ -53,6 +54,7 @@ def test_golden_values(name, cases):
         assert np.all(error <= TOLERANCES.get((name, key), 1e-9)), key
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", quick("RC24", "RC27", "RC42", "RC44"))
 def test_derivatives_are_finite_and_agree_with_differences(name, cases):
     problem = problems.get(f"cec2020/{name}")

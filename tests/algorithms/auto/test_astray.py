@@ -11,6 +11,7 @@ from jcde import Auto, Problem, Status, solve
 from jcde.algorithms.auto import constants
 
 
+@pytest.mark.slow
 def test_differences_stand_in_for_exact_derivatives_that_are_not_finite():
     def objective(x):
         return jnp.linalg.norm(x - x) + (x - 0.3) @ (x - 0.3)  # the norm of 0 has no derivative
@@ -32,6 +33,7 @@ def test_a_hanging_chain_whose_every_derivative_is_nan():
     assert_allclose(solve(Problem.from_model(model, *box)).fun, -28.98107, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [8, pytest.param(10, marks=pytest.mark.exhaustive)])
 def test_the_constraints_lead_the_way_where_f_fails(dim):
     target = np.linspace(0.3, 0.6, dim)

@@ -88,6 +88,7 @@ def test_a_black_box_gets_multipliers_from_charged_calls():
     assert_allclose(result.multipliers, RING_MULTIPLIERS, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_other_algorithms_get_multipliers_by_least_squares():
     problem, algorithm = Problem.from_model(_ring, [-2.0] * 3, 2), jcde.EDE()
     assert_allclose(solve(problem, 0, algorithm).multipliers, RING_MULTIPLIERS, atol=1e-5)

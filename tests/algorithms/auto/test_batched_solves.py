@@ -44,6 +44,7 @@ def black_box(model, dim):
     return Problem.from_model(model, [-4.0] * dim, 5, black_box=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [2, 5, pytest.param(10, marks=pytest.mark.exhaustive)])
 def test_a_smooth_problem_keeps_the_workers_busy(dim):
     wide, narrow = Recorder(), Recorder()
@@ -57,6 +58,7 @@ def test_a_smooth_problem_keeps_the_workers_busy(dim):
     assert 0.7 * default.njev <= result.njev < 2 * default.njev
 
 
+@pytest.mark.slow
 def test_a_rugged_problem_keeps_the_workers_busy():
     workers = Recorder()
     result = solve(black_box(_rugged, 3), 0, WIDE, workers=workers, max_evals=6000)
@@ -77,6 +79,7 @@ def test_the_result_does_not_depend_on_the_workers():
     jax.tree.map(assert_array_equal, alone, many)
 
 
+@pytest.mark.slow
 def test_failed_calls_spoil_no_lane():
     def model(x):
         return None if x[0] > 1 or math.sin(1e9 * x[1]) > 0.99 else _ball(x)

@@ -17,6 +17,7 @@ def _generated(x, shift, scale, height, centre, mixing, radius):
     return height * (y @ y + 0.1 * (y**4).sum()), z @ z - radius**2, None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [*range(6), *(pytest.param(s, marks=pytest.mark.exhaustive) for s in range(6, 40))]
 )

@@ -143,6 +143,7 @@ def test_only_variables_that_respond_between_whole_values_are_relaxed():
     assert_array_equal(best, [5, 0, 2, 5])
 
 
+@pytest.mark.slow
 def test_a_table_is_searched_as_thoroughly_as_without_branching():
     def model(x):
         i, j = x.astype(int)

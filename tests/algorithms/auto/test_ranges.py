@@ -44,6 +44,7 @@ def _linear_program(limit):
     return Problem.from_model(model, np.zeros(2), INF)
 
 
+@pytest.mark.slow
 def test_a_linear_program_without_upper_bounds(dtype):
     result = solve(_linear_program(4.0))
     assert result.status == Status.CONVERGED
@@ -59,6 +60,7 @@ def test_a_linear_program_without_upper_bounds_under_jit_vmap_and_grad():
     assert_allclose(slope, [-2, -3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_evals", [None, 5000])
 def test_an_unbounded_problem_says_so_quickly(max_evals, dtype):
     problem = Problem.from_model(lambda x: (x[0], x[0] - x[1], None), [-INF] * 2, INF)

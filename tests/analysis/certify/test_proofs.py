@@ -131,6 +131,7 @@ def test_the_tolerance_of_the_equalities_counts():
     assert_proves(jcde.certify(problem, at(problem, [0.5, 0.5])), 0.9)
 
 
+@pytest.mark.slow
 def test_a_bound_at_a_jump_is_reached_from_the_right_side():
     problem = jcde.Problem(
         lambda x: jnp.where(x[0] < 1, -x[1], 5.0), [0, 0], 3, equalities=lambda x: x[1] - x[0] ** 2

@@ -237,6 +237,7 @@ def test_random_damage_gives_the_right_numbers_or_names_the_file(sample):
     assert 300 < refused < 600
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("updating", ["synchronous", "sequential"])
 def test_the_example_algorithm(own_algorithm, disc, updating):
     _, algorithm = lookup.find_algorithm(f"{own_algorithm}:CurrentToBest,updating={updating}")

@@ -94,6 +94,7 @@ def on_one_worker(start, bench, tmp_path_factory):
     return tables(out)
 
 
+@pytest.mark.slow
 def test_two_workers_of_which_one_is_lost(start, bench, on_one_worker, tmp_path):
     process = start(*JCDE, *bench, tmp_path / "out", "--workers", 2, stall=tmp_path / "stall")
     worker = stalled(tmp_path / "stall", process)
@@ -103,6 +104,7 @@ def test_two_workers_of_which_one_is_lost(start, bench, on_one_worker, tmp_path)
     assert tables(tmp_path / "out") == on_one_worker
 
 
+@pytest.mark.slow
 def test_a_second_process_and_then_kill_9(start, bench, on_one_worker, command, tmp_path):
     out = tmp_path / "out"
     process = start(*JCDE, *bench, out, "--workers", 2, stall=tmp_path / "stall")
@@ -123,6 +125,7 @@ def test_a_second_process_and_then_kill_9(start, bench, on_one_worker, command, 
     assert tables(out) == on_one_worker
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker(start, bench, on_one_worker, tmp_path):
     dask, file = (sys.executable, "-m", "dask"), tmp_path / "scheduler.json"
     scheduler = start(*dask, "scheduler", *LOOPBACK, "--port", 0, "--scheduler-file", file)
@@ -144,6 +147,7 @@ def test_a_dask_cluster_that_loses_a_worker(start, bench, on_one_worker, tmp_pat
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_scheduler_that_does_not_answer(bench, command, tmp_path, monkeypatch):
     monkeypatch.setattr(engines, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:

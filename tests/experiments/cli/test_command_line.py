@@ -162,6 +162,7 @@ def test_settings_on_the_command_line(text, label, algorithm):
     assert lookup.find_algorithm(text) == (label, algorithm)
 
 
+@pytest.mark.slow
 def test_the_second_solve_compiles_nothing(tmp_path):
     environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
     environment |= {"HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

@@ -33,6 +33,7 @@ def test_a_peer_keeps_to_the_budget_and_the_constraints(peer):
     assert len(front) and front[:, 0].min() >= 0.5
 
 
+@pytest.mark.slow
 def test_the_table(command):
     solvers = "--solver", "gde3", "--solver", "nsga2"
     ran = command("compare", "fronts/truss2d", *solvers, "--runs", 1, "--max-evals", 1000)

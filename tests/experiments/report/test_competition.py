@@ -141,6 +141,7 @@ class Stepper:
         return ledger.update(waived=ledger.record.waived + self.saving), state
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("saving", [0, 4])
 def test_the_point_by_nfev_fd_is_never_later_than_the_budget(saving):
     problem = jcde.Problem(lambda x: x[0], [0.0], [1.0])
@@ -152,6 +153,7 @@ def test_the_point_by_nfev_fd_is_never_later_than_the_budget(saving):
     assert np.all((used >= 0.995 * affordable) & (used <= affordable))
 
 
+@pytest.mark.slow
 def test_a_campaign_has_the_runs_of_solve(tmp_path):
     algorithm = jcde.GDE()
     run_campaign({"GDE": algorithm}, ["cec2020/RC08"], tmp_path, runs=3, max_evals=999, workers=1)

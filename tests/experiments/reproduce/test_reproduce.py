@@ -64,6 +64,7 @@ def test_gde_and_its_tables_again_without_running(reproduce, table, tmp_path, mo
     assert table("timing")[0]["(T2 − T1) / T1"] == "3.0"
 
 
+@pytest.mark.slow
 def test_edeag_has_the_published_rates(reproduce, table, shared, monkeypatch):
     monkeypatch.setenv("JCDE_DATA", str(shared / "benchmarks" / "official-data"))
     assert "generated" not in reproduce("edeag", "cec2010/C05")
@@ -73,6 +74,7 @@ def test_edeag_has_the_published_rates(reproduce, table, shared, monkeypatch):
     assert float(rates["gradient % ours"]) == pytest.approx(10.46, rel=0.3)
 
 
+@pytest.mark.slow
 def test_srs_offline_has_generated_data_and_no_verdicts(reproduce, table):
     printed = reproduce("srs", "cec2010/C05")
     assert "generated data" in printed and "## Verdicts" not in printed
