@@ -31,6 +31,11 @@ _LOCAL_OPTIMUM = (
     "The search ended at a local optimum. The default algorithm, Auto, also looks for better ones."
 )
 _LOCALLY_INFEASIBLE = " A local solve can also miss the feasible region: try another x0, or Auto."
+_ROUNDING_ALONE = (
+    " The violation is no more than rounding. If two inequalities stand for an equality, state it "
+    "under `equalities`, which have a tolerance."
+)
+_ROUNDINGS = 1e4  # a violation of so many times float64's epsilon may be rounding alone
 _LABEL_WIDTH = 9  # at least
 _OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
@@ -234,9 +239,15 @@ class Result:
         message = Status(code).message
         if code == Status.INFEASIBLE and self.terms.is_local:
             message += _LOCALLY_INFEASIBLE
+        if code == Status.INFEASIBLE and self._misses_by_rounding():
+            message += _ROUNDING_ALONE
         if code == Status.INFEASIBLE and self.fun.dtype == np.float32:
             message += f" If float32 is too coarse for the constraints, {USE_X64}."
         return message
+
+    def _misses_by_rounding(self) -> bool:
+        is_tiny = np.asarray(self.violation) < _ROUNDINGS * np.finfo(np.float64).eps
+        return bool(np.any(is_tiny & (np.asarray(self.inequalities) > 0).any(-1)))
 
     def __repr__(self) -> str:
         # A black box's options may be any objects.
