@@ -59,6 +59,10 @@ def planned(
     is_newton = jnp.bool(False)
     if hessian is not None:
         hessian = jnp.where(free & free[:, None], hessian * scale * scale[:, None], 0)
+        # A solve that starts at an optimum makes no trial that is long enough to show this.
+        slope = jnp.where(free, matrix[0] / norm, 0)
+        bend = jnp.where(state.curvature > 0, state.curvature, slope @ hessian @ slope)
+        state = state._replace(curvature=jnp.where((bend > 0) & (bend < np.inf), bend, 0))
         damping = jnp.where(state.age == 0, norm / radius, state.damping)
         newton, damping = _newton(problem, state, hessian, damping, norm, norms, free)
         is_newton = jnp.isfinite(newton.factor).all()

@@ -89,13 +89,21 @@ def with_values(
         jacobian = jacobians.with_probes(
             model, state.jacobian, state.point, state.scale, points, served, state.central
         )
-        return _with_jacobian(state, jacobian)
+        return _with_jacobian(_with_probed_curvature(state, jacobian), jacobian)
 
     return lax.cond(
         state.stage == PROBES,
         with_probes,
         lambda: _with_trial(model, state, scaling, options, row(points, 0), served[0]),
     )
+
+
+def _with_probed_curvature(state: SQPState, jacobian: jacobians.Jacobian) -> SQPState:
+    """Central differences show f's curvature to a solve that has made no trial long enough."""
+    step = (state.jacobian.moved - state.point.x) / state.scale
+    rise = 2 * (jacobian.columns[:, 0] - state.jacobian.columns[:, 0])
+    shown = jnp.where(rise * step > _REAL_GAIN * state.merit.noise, rise / step, 0).max()
+    return state._replace(curvature=jnp.where(state.curvature > 0, state.curvature, shown))
 
 
 def with_derivatives(state: SQPState, matrix: Array) -> SQPState:
@@ -140,9 +148,14 @@ def _with_trial(
     backtracks = ~first & ~accepted & served & (search.trials_left > 0)
 
     moved = jnp.where(old.scale > 0, (trial.x - old.point.x) / old.scale, 0)
-    bend = jnp.abs(seen[0] - values[0] - moved @ jacobians.finite(old.jacobian.columns[:, 0]))
+    slope = jacobians.finite(old.jacobian.columns[:, 0])
+    bend = jnp.abs(seen[0] - values[0] - moved @ slope)
     shows = ~first & ~lacks_f & (bend > _REAL_GAIN * old.merit.noise) & (bend < np.inf)
-    old = old._replace(curvature=jnp.where(shows, 2 * bend / (moved @ moved), old.curvature))
+    curvature = jnp.where(shows, 2 * bend / (moved @ moved), old.curvature)
+    # Until now the error could be measured only against the slope, which vanishes at an optimum.
+    norm = lengths(slope[None])[0]
+    shrinks = jnp.where((old.curvature == 0) & (curvature > norm), norm / curvature, 1)
+    old = old._replace(curvature=curvature, optimality=shrinks * old.optimality)
 
     def end_of_search() -> SQPState:
         share = jnp.where(accepted, search.length, 0)

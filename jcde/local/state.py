@@ -64,7 +64,7 @@ class SQPState(NamedTuple):
         damping: What is added to the diagonal of a Hessian that the model gives.
         gradient: Of the Lagrangian at the iterate, with the step's multipliers.
         gradient_norm: That of f, with some memory. The penalty bounds follow it.
-        curvature: That of f along the latest trial that showed any.
+        curvature: That of f along the latest trial that showed any; until then, from derivatives.
         optimality: The scaled error in the KKT conditions, where the last step was planned.
         radius: The length of the first step with a new Hessian.
         age: The steps since the Hessian was new.

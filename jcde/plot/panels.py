@@ -38,7 +38,7 @@ def profiles(
         problem: Any problem with one objective.
         result: Its answer. Of several runs, the best is taken.
         figure: Where to draw; a new figure by default.
-        variables: The names of those to draw, such as "x['rate']"; all that are free by default.
+        variables: The names of those to draw, such as "rate" or "x[0]"; all that are free by default.
         confidence: For a fit, the level of the line.
         sigma: For a fit, as in `jcde.uncertainty`.
     """
@@ -81,6 +81,7 @@ def _read_variables(problem: Problem, variables: Any, free: np.ndarray) -> list[
     if variables is None:
         variables = [names[i] for i in np.flatnonzero(free)]
     variables = [variables] if isinstance(variables, str) else list(variables)
+    variables = [key if (key := f"x[{name!r}]") in names else name for name in variables]
     if unknown := [name for name in variables if name not in names]:
         raise ValueError(f"`variables` must be among {names!s:.300}, got {unknown[0]!r}")
     if not 0 < len(variables) <= _MOST_PANELS:

@@ -217,3 +217,28 @@ def test_a_miss_by_rounding_suggests_an_equality(gap, is_rounding):
     result = jcde.solve(problem, 0, jcde.SQP(), x0=[0.9, 0.5])
     assert result.status == Status.INFEASIBLE
     assert ("stand for an equality" in result.message) == is_rounding
+
+
+def _bowl(x, xp=jnp):
+    return xp.exp(x[0]) - 2.7 * x[0] + xp.cosh(x[1] - 0.3 * x[0])
+
+
+BOWLS = {
+    "newton": lambda: jcde.Problem(_bowl, [-3, -3], 3),
+    "bfgs": lambda: jcde.Problem(lambda x: _bowl(x) + jnp.maximum(x[0] - 2.5, 0), [-3, -3], 3),
+    "fit": lambda: jcde.Problem.least_squares(
+        lambda x: jnp.exp(x[0]) - jnp.array([1.7, 3.7, 2.7 + x[1] - 0.3 * x[0]]), [-3, -3], 3
+    ),
+    "differences": lambda: jcde.Problem(lambda x: _bowl(x, np), [-3, -3], 3, black_box=True),
+}
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "newton")) for kind in BOWLS]
+)
+def test_a_start_at_an_interior_optimum_is_called_optimal(kind):
+    optimum = np.log(2.7) * np.array([1, 0.3])
+    for offset in [0, *np.geomspace(1e-12, 1e-7, 16), *np.geomspace(-1e-12, -1e-7, 16)]:
+        result = jcde.solve(BOWLS[kind](), 0, jcde.SQP(), x0=optimum + offset)
+        assert result.status == Status.CONVERGED and result.optimality < 1e-6
+        assert_allclose(result.x, optimum, atol=1e-6)

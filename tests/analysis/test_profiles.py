@@ -27,7 +27,7 @@ def test_a_linear_fit_s_profile_crosses_the_level_at_its_textbook_interval(black
         lambda x: x["level"] + x["slope"] * T - Y, variables=variables, black_box=black_box
     )
     result = jcde.solve(problem, max_evals=300)
-    (axes,) = plot.profiles(problem, result, variables=["x['slope']"], confidence=0.9).axes
+    (axes,) = plot.profiles(problem, result, variables=["slope"], confidence=0.9).axes
     line, lines = stats.linregress(T, Y), drawn(axes)
     slopes, funs = lines["best $f$"].T
     variance = result.fun / 6
