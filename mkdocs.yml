@@ -1,6 +1,7 @@
 site_name: jcde
 site_description: Constrained global optimisation in JAX, by differential evolution and SQP
 theme: readthedocs
+extra_css: [tables.css]
 plugins:
   - search
   - mkdocstrings:
