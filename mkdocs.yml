@@ -12,7 +12,7 @@ plugins:
             show_root_heading: true
             show_source: false
             merge_init_into_class: true
-            filters: ["!^_", "!^tree_", "!^of$"]
+            filters: ["!^_", "!^tree_", "!^(of|calling_convention|coding|searched)$"]
 validation:
   anchors: warn
   omitted_files: warn

@@ -13,16 +13,13 @@ from jcde.backend.tracing import PyTree, array_module, is_traced, static_field
 from jcde.evaluation.model import Model, Signature
 from jcde.ledger import Ledger, Status
 from jcde.modelling.bounds import USE_X64
-from jcde.modelling.checks import counted
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
-from jcde.modelling.options import option_text, pick
+from jcde.modelling.options import pick
 from jcde.modelling.outputs import stated_slack
 from jcde.points import Points, rows
+from jcde.printing import summary
 
-_SHOWN_CONSTRAINTS = 20
-_SHOWN_VARIABLES = 60
-_SHOWN_OPTIMA = 5
 _MET_NOISE = (
     " The functions gave different values at one point, so this result is a lucky draw, and may "
     "not be feasible. Pass noisy=True to the Problem."
@@ -36,8 +33,6 @@ _ROUNDING_ALONE = (
     "under `equalities`, which have a tolerance."
 )
 _ROUNDINGS = 1e4  # a violation of so many times float64's epsilon may be rounding alone
-_LABEL_WIDTH = 9  # at least
-_OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
 
 class History(NamedTuple):
@@ -256,84 +251,7 @@ class Result:
             return f"Result(fun={self.fun!r}, ...)"
         if is_traced(self):
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
-        if np.ndim(self.fun) == 0:
-            return self._summary()
-        best, succeeded = self, np.asarray(self.success)
-        while np.ndim(best.fun):
-            best = best.best()
-        heading = f"{succeeded.sum()} of {succeeded.size} runs found a feasible point"
-        if succeeded.any():
-            funs = np.asarray(self.fun)[succeeded]
-            worst = funs.min() if self.terms.maximize else funs.max()
-            heading += f" (f: median {np.median(funs):.10g}, worst {worst:.10g})"
-        return f"{heading}. The best run:\n{best._summary()}"
-
-    def _summary(self) -> str:
-        digits = 10 if self.fun.dtype == np.float64 else 7
-        variables = self._variable_entries()
-        width = max(_LABEL_WIDTH, *(len(name) for name, _ in variables))
-        verdict = "yes" if self.feasible else f"no, violation {float(self.violation):.6g}"
-        error_bar = f" ± {float(self.stats['fun_error']):.2g}" if "fun_error" in self.stats else ""
-        entries = [
-            ("fun", f"{float(self.fun):.{digits}g}{error_bar}"),
-            *variables,
-            ("feasible", "\n".join([verdict, *([] if self.feasible else self._violated_lines())])),
-            ("nfev", self._work()),
-        ]
-        if self.success and not self.optimality <= _OPTIMAL and self.status != Status.CONVERGED:
-            error = float(self.optimality)
-            verdict = (
-                "not known, since the KKT conditions were not checked at this point"
-                if np.isnan(error)
-                else f"no, this is not a local optimum: the KKT error is {error:.2g}"
-            )
-            entries.insert(-1, ("optimal", verdict))
-        if self.optima is not None:
-            entries.insert(-1, ("optima", _optima_text(self.optima)))
-        if count := int(self.stats.get("nonfinite_jacobians", 0)):
-            entries.append(
-                ("jacobian", f"not finite at {counted(count, 'point')}, so differences were used")
-            )
-        if failures := int(self.stats.get("failures", 0)):
-            first = "" if self.first_error is None else f"; the first: {self.first_error}"
-            entries.append(("failures", f"{failures:,}{first}"))
-        lines = (_line(name.ljust(width), value) for name, value in entries)
-        return "\n".join([f"{Status(int(self.status)).name}: {self.message}", *lines])
-
-    def _work(self) -> str:
-        evaluations = counted(int(self.nfev), "evaluation")
-        return evaluations + f" and {counted(int(self.njev), 'Jacobian')}" * bool(self.njev)
-
-    def _variable_entries(self) -> list[tuple[str, Any]]:
-        """Each variable's name, with its numbers or the text of its option."""
-        layout = self.terms.layout
-        if layout is None:
-            return [("x", self.x)]
-        nodes = layout.nodes(self.named_x, "x")
-        if nodes is None:  # the user has put something else in place of x
-            return [("x", str(self.x))]
-        if layout.labels and layout.dim <= _SHOWN_VARIABLES and not self.terms.names:
-            return list(zip(layout.names(), layout.flatten(nodes), strict=True))
-        choices = dict(self.terms.names)
-        return [
-            (name, option_text(node) if leaf in choices else node)
-            for leaf, (name, node) in enumerate(zip(layout.leaf_names(), nodes, strict=True))
-        ]
-
-    def _violated_lines(self) -> list[str]:
-        g, h, tolerances = map(np.asarray, (self.inequalities, self.equalities, self.equality_tol))
-        lines = [
-            f"    {name} = {value:.6g}, but must be <= 0"
-            for name, value in zip(self.signature.inequalities, g, strict=True)
-            if not value <= 0
-        ] + [
-            f"    {name} = {value:.6g}, but must be within {tolerance:g} of 0"
-            for name, value, tolerance in zip(self.signature.equalities, h, tolerances, strict=True)
-            if not abs(value) <= tolerance
-        ]
-        if len(lines) > _SHOWN_CONSTRAINTS:
-            lines[_SHOWN_CONSTRAINTS:] = [f"    and {len(lines) - _SHOWN_CONSTRAINTS} more"]
-        return lines
+        return summary(self)
 
 
 def _best_optima(ledger: Ledger, table: Any) -> Optima:
@@ -341,24 +259,6 @@ def _best_optima(ledger: Ledger, table: Any) -> Optima:
     mask = hits > 0
     x = jnp.where(mask[:, None], ledger.model.rounded(x), ledger.model.rounded(ledger.best.x)[None])
     return Optima(x, jnp.where(mask, fun, np.nan), hits, mask)
-
-
-def _optima_text(optima: Optima) -> str:
-    funs = np.asarray(optima.fun)[np.asarray(optima.mask)]
-    if not funs.size:
-        return "none found"
-    shown = ", ".join(f"{fun:.7g}" for fun in funs[:_SHOWN_OPTIMA])
-    return f"{funs.size:,} listed, with f = {shown}" + ", ..." * (funs.size > _SHOWN_OPTIMA)
-
-
-def _line(label: str, values: Any) -> str:
-    prefix = f"  {label} "
-    if isinstance(values, str):
-        return prefix + values
-    style: Any = {"all": "{:.7g}".format}
-    return prefix + np.array2string(
-        np.asarray(values), 100, prefix=prefix, threshold=_SHOWN_VARIABLES, formatter=style
-    )
 
 
 def in_user_terms(result: Result, model: Model, is_local: bool = False) -> Result:

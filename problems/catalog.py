@@ -132,7 +132,7 @@ def get(name: str, dim: int | None = None, instance: int | None = None) -> Bench
         ValueError: The name is unknown, or the problem has no such dimension or instance.
         DataError: The organisers' data can be neither read from `JCDE_DATA` nor downloaded.
 
-    Example:
+    Examples:
         >>> get("cec2006/g07").best_known
         24.30620906818
     """

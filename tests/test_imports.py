@@ -12,8 +12,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARY = """
-    backend modelling points evaluation ledger result operators local algorithms derivatives engine
-    interfaces analysis scipy plot __init__
+    backend modelling points evaluation ledger printing result operators local algorithms
+    derivatives engine interfaces analysis scipy plot __init__
 """.split()
 EXPERIMENTS = """
     outcomes statistics significance folder campaigns campaign __init__ published report reproduce

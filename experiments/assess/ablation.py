@@ -10,7 +10,7 @@ from jcde.algorithms.auto.settings import Part
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.compare.trials import run_trials
 
-# Rugged; smooth; with jumps and equalities; two with rugged constraints; two with whole variables.
+# Rugged; smooth; with jumps and equalities; two with rugged constraints; two with integers.
 PROBLEMS = [
     "cec2006/g02",
     "cec2006/g07",
@@ -46,13 +46,13 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
 
 
 def _can_act(part: Part | None, problem: Problem) -> bool:
-    whole = bool(problem.layout.integer_places)
-    needs = {"sweeps": not whole, "neighbours": whole, "branching": whole and not problem.black_box}
+    mixed = bool(problem.layout.integer_places)
+    needs = {"sweeps": not mixed, "neighbours": mixed, "branching": mixed and not problem.black_box}
     return needs.get(str(part), True)
 
 
 def _hidden(problem: Problem) -> Problem:
-    """The same problem as a black box, whose whole variables cannot be relaxed."""
+    """The same problem as a black box, whose integers cannot be relaxed."""
     evaluate = jax.jit(problem.evaluate)
     hidden = Problem.from_model(
         lambda x: tuple(map(np.asarray, evaluate(x))),

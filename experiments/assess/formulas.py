@@ -38,7 +38,7 @@ class Formula:
     Raises:
         ValueError: The text holds anything else.
 
-    Example:
+    Examples:
         >>> Formula("sqrt(x[0]) - 2 * x[1]**2", dim=2)([9.0, 1.0], math)
         1.0
     """

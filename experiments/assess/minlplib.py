@@ -1,8 +1,10 @@
 """Auto with no options on a folder of algebraic models, beside SCIP."""
 
 import collections
+import contextlib
 import importlib.util
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import jax
 import numpy as np
 
 from jcde import Status, solve
+from jcde.backend.executables import watched_by
 from jcde.experiments.assess.algebraic import AlgebraicModel, read_model
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.compare.trials import finished
@@ -72,7 +75,7 @@ def measure(
             f"{np.median([run.nfev for run in done]):,.0f}",
             ", ".join(f"{count} {status}" for status, count in statuses),
             f"{np.median([run.seconds for run in done]):.2f}",
-            f"{done[0].compile_seconds:.1f}",
+            f"{done[-1].compile_seconds:.1f}",
             _scip_seconds(model),
         )
     _print_totals(by_kind)
@@ -85,15 +88,22 @@ def _kind(model: AlgebraicModel) -> str:
 def _runs(model: AlgebraicModel, runs: int, seed: int, max_seconds: float | None) -> list[Run]:
     problem, target = model.problem(), model.best + _TOLERANCE * max(1, abs(model.best))
     keys = [jax.random.fold_in(jax.random.key(seed), run) for run in range(runs)]
-    began = time.process_time()
-    finished(solve(problem, keys[0], max_seconds=0))
-    compiling, done = time.process_time() - began, []
-    for key in keys:
+    waits: list[float] = []
+
+    @contextlib.contextmanager
+    def timed(_: str) -> Iterator[None]:  # a search compiles its later phases when it reaches them
         began = time.process_time()
-        result = finished(solve(problem, key, max_seconds=max_seconds))
-        seconds, status = time.process_time() - began, Status(int(result.status)).name
+        yield
+        waits.append(time.process_time() - began)
+
+    done = []
+    for key in keys:
+        began = time.process_time() - sum(waits)
+        with watched_by(timed):
+            result = finished(solve(problem, key, max_seconds=max_seconds))
+        seconds, status = time.process_time() - sum(waits) - began, Status(int(result.status)).name
         fun = float(result.fun) if result.success else np.inf
-        done.append(Run(fun <= target, fun, int(result.nfev), status, seconds, compiling))
+        done.append(Run(fun <= target, fun, int(result.nfev), status, seconds, sum(waits)))
     return done
 
 

@@ -1,7 +1,7 @@
 """Auto against pycma on COCO's bbob-mixint in 10D, as black boxes.
 
 T. Tušar, D. Brockhoff and N. Hansen, "Mixed-integer benchmark problems for single- and
-bi-objective optimization", 2019. Eight of the ten variables are whole, with 2 to 16 values.
+bi-objective optimization", 2019. Eight of the ten variables are integers, with 2 to 16 values.
 """
 
 import re
@@ -108,7 +108,7 @@ def _auto(recorder: Recorder, budget: int, rng: np.random.Generator) -> None:
 
 
 def _pycma(recorder: Recorder, budget: int, rng: np.random.Generator) -> None:
-    """CMA-ES with its own handling of whole variables. Each restart doubles the population."""
+    """CMA-ES with its own handling of integer variables. Each restart doubles the population."""
     import cma
 
     function = recorder.function

@@ -76,7 +76,7 @@ SOURCES = {
 def rows(table: str, **wanted: Any) -> list[Row]:
     """The rows of one of `SOURCES` that have the wanted values. An empty cell is None.
 
-    Example:
+    Examples:
         >>> [row["fes"] for row in rows("edeag_cec2010", problem="C01", dim=10)]
         [20000, 100000, 200000]
     """
@@ -90,7 +90,7 @@ def rows(table: str, **wanted: Any) -> list[Row]:
 def row(table: str, **wanted: Any) -> Row | None:
     """The last such row, which of several checkpoints is the final one; None if there is none.
 
-    Example:
+    Examples:
         >>> row("gde_cec2006", problem="g04")["success_performance"]
         15281
     """

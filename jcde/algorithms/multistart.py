@@ -180,7 +180,7 @@ class Multistart(LocalSolves):
         starts: The number of local solves.
         jacobian: Exact derivatives where JAX has them, or finite differences always.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
         >>> result = jcde.solve(problem, 0, jcde.Multistart(8), optima=2)

@@ -24,7 +24,7 @@ class SQP(LocalSolves):
         tolerance: Stop at a feasible point whose `optimality` is at most this. By default a solve
             goes on until no step gains anything.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
         >>> round(float(jcde.solve(problem, 0, jcde.SQP(), x0=0.5).x), 2)

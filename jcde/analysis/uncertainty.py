@@ -98,7 +98,7 @@ def uncertainty(problem: Problem, result: Result, *, sigma: Any = None) -> Uncer
         result: Its answer. Of several runs, pass `result.best()`.
         sigma: The standard deviation of one residual. By default the residuals estimate it.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> mean = jcde.Problem.least_squares(lambda x: x - np.array([1.0, 2.0, 6.0]), -10, 10)
         >>> round(float(jcde.uncertainty(mean, jcde.solve(mean)).standard_errors), 3)

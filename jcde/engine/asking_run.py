@@ -235,10 +235,11 @@ class AskingRun(HostRun):
     def _effort(self, part: int | None) -> Effort:
         """A small problem's kernel is not optimised, as the round trips take longer than it does.
 
-        But branch and bound takes thousands of SQP steps, which are worth optimising.
+        But branch and bound takes thousands of SQP steps, which are worth optimising. The early
+        phases, which are part 1, never run for long enough.
         """
         branches = part == 0 and np.any(self.search.model.relaxable)
-        is_large = part is not None and self._padding.sizes not in CLASSES
+        is_large = part not in (None, 1) and self._padding.sizes not in CLASSES
         return "quick" if branches or is_large else "least"
 
     def _compiled(self, program: Any, *arguments: Any, part: int | None = None) -> Executable:

@@ -30,7 +30,7 @@ class AskTell:
     `solve`'s, and the same key gives the same search. A batch is as large as the algorithm allows,
     and the first is always one point.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> search = jcde.AskTell([-5], [5], algorithm=jcde.GDE(), max_evals=3000)
         >>> while not search.done:

@@ -33,7 +33,7 @@ def batched(function: Callable, in_axes: Any = 0, *, progress: bool = False) -> 
         in_axes: As for `jax.vmap`.
         progress: Show a progress bar on standard error.
 
-    Example:
+    Examples:
         >>> import jcde, numpy as np
         >>> def nearest(p):
         ...     problem = jcde.Problem(lambda x: (x - p) ** 2, -1, 1)

@@ -62,7 +62,7 @@ def pareto_front(
         progress: Show a progress bar on standard error.
         known: As in `solve`.
 
-    Example:
+    Examples:
         >>> problem = Problem(lambda x: (x**2, (x - 2) ** 2), -5, 5, inequalities=lambda x: x - 1)
         >>> front = pareto_front(problem, max_evals=3000)
         >>> front.fun.shape, front.fun[[0, -1]].round(2).tolist()

@@ -60,7 +60,7 @@ def solve(
         known: Rows (x, f, g, h) of a black box that were evaluated earlier, such as
             `result.calls`. They guide the search, may be the answer, and are not called or charged.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> disc = jcde.Problem(lambda x: x.sum(), [-2, -2], 2, inequalities=lambda x: x @ x - 1)
         >>> round(float(jcde.solve(disc).fun), 4)

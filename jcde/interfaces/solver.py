@@ -29,7 +29,7 @@ from jcde.result import Result
 class Solver:
     """The steps beneath `solve`, for those who want their own loop. The arguments are `solve`'s.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> solver = jcde.Solver(jcde.Problem(lambda x: (x - 1) ** 2, -5, 5), target=1e-8)
         >>> state = solver.init(0)

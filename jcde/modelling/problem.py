@@ -64,7 +64,7 @@ class Problem:
         noisy: True if calls of a black box at one point differ. The result then holds the means
             of fresh calls at its point.
 
-    Example:
+    Examples:
         >>> problem = Problem(lambda x: x.sum(), [-2, -2], 2, inequalities=lambda x: x @ x - 1)
         >>> f, g, h = problem.evaluate([1.0, 1.0])
         >>> float(f), g.tolist(), h.tolist()
@@ -215,7 +215,7 @@ class Problem:
             upper: Likewise.
             statement: The other arguments of `Problem`, except `maximize`.
 
-        Example:
+        Examples:
             >>> line = Problem.least_squares(lambda x: x * np.arange(3) - 1, None, None)
             >>> float(line.evaluate(2.0)[0])
             11.0

@@ -38,7 +38,7 @@ def profiles(
         problem: Any problem with one objective.
         result: Its answer. Of several runs, the best is taken.
         figure: Where to draw; a new figure by default.
-        variables: The names of those to draw, such as "rate" or "x[0]"; all that are free by default.
+        variables: The names to draw, such as "rate" or "x[0]"; by default all free ones.
         confidence: For a fit, the level of the line.
         sigma: For a fit, as in `jcde.uncertainty`.
     """

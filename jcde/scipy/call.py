@@ -74,7 +74,7 @@ def differential_evolution(
     classic differential evolution does it with those settings, and `Auto` at most polishes. A
     constraint with lb = ub is met to within `equality_tol`.
 
-    Example:
+    Examples:
         >>> from scipy.optimize import LinearConstraint
         >>> line = LinearConstraint([1, 1], 1, 1)
         >>> result = differential_evolution(lambda x: x @ x, [(0, 1)] * 2, constraints=line, rng=0)

@@ -96,7 +96,7 @@ class Auto(Settings, Asking):
         batch_size: How many points to evaluate at once, with local solves side by side: for a black
             box with that many workers, or a wide device. By default solves run one at a time.
 
-    Example:
+    Examples:
         >>> import jcde
         >>> problem = jcde.Problem(lambda x: (x - 2) ** 2, -5, 5, inequalities=lambda x: x - 1)
         >>> result = jcde.solve(problem, 0, jcde.Auto(jacobian="finite_difference"))
