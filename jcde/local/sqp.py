@@ -180,10 +180,13 @@ def _needs_wider_margins(old: SQPState, new: SQPState) -> Array:
     merit, left = old.merit, _retreats_left(old)
     widest = merit.margin * (1 << 2 * jnp.maximum(left, 0)).astype(merit.margin.dtype)
     is_near = _aims_inside(old) & jnp.all(merit.excess(new.values) <= widest) & (left > 0)
-    is_unsafe = ~new.is_safe
-    if old.implicit is not None:  # which have no margin to widen
-        is_unsafe &= jnp.any((merit.excess(new.values) > merit.margin / 2) & ~old.implicit)
-    return is_unsafe & (is_near | ((new.search.length > 0) & (old.retreats < _RETREATS)))
+    may_help = is_near | ((new.search.length > 0) & (old.retreats < _RETREATS))
+    if old.implicit is not None:
+        # These have no margin. Whether they hold exactly is a matter of the point's last digits,
+        # and wider margins on the other constraints give it new ones.
+        others_hold = jnp.all((merit.excess(new.values) <= merit.margin / 2) | old.implicit)
+        may_help = jnp.where(others_hold, (new.point.violation > 0) & (left > 0), may_help)
+    return ~new.is_safe & may_help
 
 
 def _reviewed(

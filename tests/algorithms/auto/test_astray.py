@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jcde import Auto, Problem, Status, solve
+from jcde import SQP, Auto, Problem, Status, solve
 from jcde.algorithms.auto import constants
 
 
@@ -89,3 +89,18 @@ def test_a_convex_problem_whose_tree_stays_open_has_not_converged(monkeypatch):
         monkeypatch.setattr(constants, limit, 50)
     result = solve(_best_subset(14, 4, 11)[0], 0, Impatient(effort="quick"))
     assert result.success and result.status == Status.BUDGET_SPENT
+
+
+@pytest.mark.slow
+def test_a_yield_that_two_big_m_inequalities_fix_is_met_exactly(optimised):
+    def plant(x, capacity):
+        feed, product, on = x
+        loss = product - 0.9 * feed  # which must be exactly 0 in a unit that is on
+        return -product, [loss + on - 1, on - loss - 1, feed - capacity * on], None
+
+    on = [False, False, True]
+    for capacity in np.linspace(2.3, 3.9, 16):
+        unit = Problem.from_model(plant, [0, 0, 0], [9, 9, 1], integer=on, args=(capacity,))
+        result = solve(unit, 0, SQP(), x0=[1, 2, 1])
+        assert result.success
+        assert_allclose(result.fun, -0.9 * capacity, rtol=1e-9)
