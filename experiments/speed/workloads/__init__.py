@@ -1,5 +1,6 @@
 """Jobs that need only a little search, each beside a peer and against a goal."""
 
+import functools
 import importlib.util
 from collections.abc import Callable
 
@@ -16,6 +17,7 @@ ROWS: dict[str, tuple[Callable[[Effort], list[Line]], tuple[str, ...]]] = {
     "planner": (planner.measure, ()),
     "tower": (tower.measure, ()),
     "cutest": (cutest.measure_small, ("sif2jax", "ipyopt")),
+    "cutest-jit": (functools.partial(cutest.measure_small, jitted=True), ("sif2jax", "ipyopt")),
     "cutest-large": (cutest.measure_large, ("sif2jax", "ipyopt")),
     "no-options": (waits.measure_evaluations, ()),
     "first-call": (waits.measure_first_calls, ("mutax",)),
