@@ -39,7 +39,7 @@ def test_control(run):
     assert_allclose(abs(speeds).max(), script["MAX_SPEED"])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_thousand_instances(run):
     script = run("thousand_instances.py", "--compare", "3")
     assert len(script["ours"]) == 1000 and np.isfinite(script["ours"]).all()

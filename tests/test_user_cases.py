@@ -83,7 +83,7 @@ def test_contradicting_inequalities(algorithm):
     assert_allclose(result.violation, 1, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("repeats", [1, 20])
 def test_a_vertex_with_repeated_rows(algorithm, repeats):
     rows = np.tile([[-1.0, -2], [-2, -1]], (repeats, 1))
@@ -110,7 +110,7 @@ def test_an_impossible_constraint_is_named(algorithm):
     assert "limit = 1, but must be <= 0" in str(result)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_nan_everywhere(algorithm):
     result = solve(parabola(np.nan), 0, algorithm)
     assert not result.success

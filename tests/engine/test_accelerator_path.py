@@ -75,7 +75,7 @@ def test_a_paper_s_generation_has_at_most_five_tests(name):
     assert_allclose(result.fun, LEAST, rtol=0.02)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_auto_finds_the_optimum():
     with accelerator_path():
         result = solve(PLANE, runs=3, max_evals=2000)

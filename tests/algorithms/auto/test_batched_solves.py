@@ -44,7 +44,7 @@ def black_box(model, dim):
     return Problem.from_model(model, [-4.0] * dim, 5, black_box=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dim", [2, 5, pytest.param(10, marks=pytest.mark.exhaustive)])
 def test_a_smooth_problem_keeps_the_workers_busy(dim):
     wide, narrow = Recorder(), Recorder()

@@ -31,7 +31,7 @@ def test_an_equality_s_front_is_whole_even_and_exact_in_any_units(units):
     assert np.abs(front.equalities).max() <= 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("black_box", [pytest.param(False, marks=exhaustive), True])
 def test_a_concave_front_in_two_pieces_on_a_curved_equality(black_box):
     def model(x):

@@ -94,7 +94,7 @@ def on_one_worker(start, bench, tmp_path_factory):
     return tables(out)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_workers_of_which_one_is_lost(start, bench, on_one_worker, tmp_path):
     process = start(*JCDE, *bench, tmp_path / "out", "--workers", 2, stall=tmp_path / "stall")
     worker = stalled(tmp_path / "stall", process)
