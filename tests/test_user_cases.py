@@ -35,6 +35,7 @@ def assert_truthful(problem, result):
     assert (result.status == Status.INFEASIBLE) == (not result.feasible)
 
 
+@pytest.mark.slow
 def test_an_equality_with_default_settings(algorithm):
     result = solve(simplex(), 0, algorithm)
     assert_truthful(simplex(), result)

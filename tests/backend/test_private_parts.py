@@ -52,6 +52,7 @@ def test_auto_works_without_each(name, tmp_path, monkeypatch):
     solve_without([name], "jcde.Auto()", tmp_path, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.skipif(not fusion._SUPPORTED, reason="this JAX is not known to fuse a loop")
 @pytest.mark.usefixtures("optimised")

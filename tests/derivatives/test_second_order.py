@@ -53,6 +53,7 @@ def solved(p):
     return jnp.hstack([result.x, result.fun, result.multipliers])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("outer", "inner", "dtype"),
     [

@@ -48,6 +48,7 @@ def test_every_algorithm(algorithm):
     assert_allclose([slopes(p) for p in P], EXPECTED, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "dtype"), [(as_bound, "float64"), (closed_over, "float32")], indirect=["dtype"]
 )

@@ -40,6 +40,7 @@ def saved(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_file_written_on_an_old_numpy_opens(saved):
     """Before 2.2, NumPy stored the keyword `allow_pickle` as one more array."""
     with np.load(saved) as archive:

@@ -21,6 +21,7 @@ def run(script, **environment):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.smoke
 @pytest.mark.parametrize("algorithm", [jcde.Auto(), jcde.GDE(updating="sequential")])
 def test_many_unfinished_searches_are_told_in_turn(algorithm):

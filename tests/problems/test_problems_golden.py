@@ -31,6 +31,7 @@ def read(path: Path) -> list[dict[str, Any]]:
     return list(json.loads(path.read_text())["problems"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [n for n in problems.names() if n.partition("/")[0] in TOLERANCES])
 def test_golden_values(name: str, shared: Path) -> None:
     suite, _, short = name.partition("/")

@@ -209,6 +209,7 @@ def hills(x):
     return (x**2 / 8 + np.sin(3 * x)).sum(0) - x[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rng", range(3))
 @pytest.mark.parametrize("radius", [None, 1.5])
 def test_a_vectorized_function_gets_no_more_calls_than_from_scipy(radius, rng):
@@ -221,6 +222,7 @@ def test_a_vectorized_function_gets_no_more_calls_than_from_scipy(radius, rng):
     assert result.nfev == len(ours.points) <= len(theirs.points)
 
 
+@pytest.mark.slow
 def test_a_vectorized_function_may_fail_only_at_infeasible_points():
     def root(x, least):
         if (x[0] < least).any():

@@ -20,7 +20,8 @@ with warnings.catch_warnings():
 
 Suite = theirs.TestDifferentialEvolutionSolver
 
-QUICK = ["test_L5", "test_L6", "test_L9", "test_x0", "test_intermediate_result", "test_vectorized"]
+QUICK = ["test_L5", "test_L6", "test_L9", "test_x0", "test_intermediate_result"]
+USUAL = [*QUICK, pytest.param("test_vectorized", marks=pytest.mark.slow)]
 # That test's last line. A vectorized function has a search of its own, which makes fewer calls.
 KNOWN_DIFFERENCE = "test_vectorized", "assert res1.nit == res2.nit"
 
@@ -33,7 +34,7 @@ def is_public(name):
 ALL = [name for name in vars(Suite) if name.startswith("test_") and is_public(name)]
 
 
-@pytest.mark.parametrize("name", ALL if os.environ.get("JCDE_ALL_SCIPY_TESTS") else QUICK)
+@pytest.mark.parametrize("name", ALL if os.environ.get("JCDE_ALL_SCIPY_TESTS") else USUAL)
 def test_scipy_s_test_passes(name, monkeypatch):
     assert name in ALL
     monkeypatch.setattr(theirs, "differential_evolution", differential_evolution)

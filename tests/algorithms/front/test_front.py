@@ -18,6 +18,7 @@ def two_distances(x, units):
     return units * jnp.stack([x @ x, x @ x - 2 * x[0] + 1]), None, x.sum() - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1.0, 1.0), pytest.param((1e-7, 1e9), marks=exhaustive)])
 def test_an_equality_s_front_is_whole_even_and_exact_in_any_units(units):
     problem = jcde.Problem.from_model(two_distances, np.zeros(10), 1, args=np.array(units))

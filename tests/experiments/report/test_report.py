@@ -39,6 +39,7 @@ def no_figures(monkeypatch):
     monkeypatch.setattr(report, "_pictures", lambda groups: [[] for _ in groups])
 
 
+@pytest.mark.slow
 def test_the_report_on_the_sample(command, sample):
     pytest.importorskip("matplotlib")
     ran = command("report", sample)

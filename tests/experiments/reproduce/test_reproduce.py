@@ -39,6 +39,7 @@ def table(tmp_path):
     return read
 
 
+@pytest.mark.slow
 def test_gde_and_its_tables_again_without_running(reproduce, table, tmp_path, monkeypatch):
     printed = reproduce("gde", "cec2006/g06")
     assert "small version" in printed and "Kukkonen" in printed and "6,503" in printed
