@@ -1,10 +1,8 @@
 """Auto with no options on a folder of algebraic models, beside SCIP."""
 
 import collections
-import contextlib
 import importlib.util
 import time
-from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,10 +10,9 @@ import jax
 import numpy as np
 
 from jcde import Status, solve
-from jcde.backend.executables import watched_by
 from jcde.experiments.assess.algebraic import AlgebraicModel, read_model
 from jcde.experiments.compare.tables import print_heading, print_row
-from jcde.experiments.compare.trials import finished
+from jcde.experiments.compare.trials import finished, timed_compiling
 
 KINDS = ("continuous", "mixed")
 _TOLERANCE = 1e-4  # of the optimum, or absolute if that is below 1
@@ -88,22 +85,15 @@ def _kind(model: AlgebraicModel) -> str:
 def _runs(model: AlgebraicModel, runs: int, seed: int, max_seconds: float | None) -> list[Run]:
     problem, target = model.problem(), model.best + _TOLERANCE * max(1, abs(model.best))
     keys = [jax.random.fold_in(jax.random.key(seed), run) for run in range(runs)]
-    waits: list[float] = []
-
-    @contextlib.contextmanager
-    def timed(_: str) -> Iterator[None]:  # a search compiles its later phases when it reaches them
-        began = time.process_time()
-        yield
-        waits.append(time.process_time() - began)
-
-    done = []
+    compiling, done = 0.0, []
     for key in keys:
-        began = time.process_time() - sum(waits)
-        with watched_by(timed):
+        began = time.process_time()
+        with timed_compiling() as waits:
             result = finished(solve(problem, key, max_seconds=max_seconds))
-        seconds, status = time.process_time() - sum(waits) - began, Status(int(result.status)).name
+        seconds, status = time.process_time() - began - sum(waits), Status(int(result.status)).name
+        compiling += sum(waits)
         fun = float(result.fun) if result.success else np.inf
-        done.append(Run(fun <= target, fun, int(result.nfev), status, seconds, sum(waits)))
+        done.append(Run(fun <= target, fun, int(result.nfev), status, seconds, compiling))
     return done
 
 

@@ -67,6 +67,21 @@ def solve_each(problem: Problem, algorithm: Algorithm, runs: int, seed: int, **o
     return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
 
+@contextlib.contextmanager
+def timed_compiling() -> Iterator[list[float]]:
+    """The CPU seconds of each wait for a program. A search compiles phases as it reaches them."""
+    waits: list[float] = []
+
+    @contextlib.contextmanager
+    def compiling(purpose: str) -> Iterator[None]:
+        before = time.process_time()
+        yield
+        waits.append(time.process_time() - before)
+
+    with watched_by(compiling):
+        yield waits
+
+
 def run_trials(
     solver: Algorithm | Peer, problem: Problem, runs: int, budget: int, seed: int
 ) -> Trials:
@@ -80,18 +95,9 @@ def run_trials(
         succeeded = np.array([meter.succeeded for meter in meters])
         evaluations = np.array([meter.nfev for meter in meters])
     else:
-        compiled = began
-
-        @contextlib.contextmanager
-        def compiling(purpose: str) -> Iterator[None]:
-            nonlocal compiled
-            before = time.process_time()
-            yield
-            compiled += time.process_time() - before
-
-        with watched_by(compiling):
+        with timed_compiling() as waits:
             result = solve_each(problem, solver, runs, seed, max_evals=budget, target=target)
-        evaluations = result.nfev_fd
+        compiled, evaluations = began + sum(waits), result.nfev_fd
         succeeded = (result.status == Status.TARGET_REACHED) & (evaluations <= budget)
     return Trials(succeeded, evaluations, time.process_time() - compiled, compiled - began)
 

@@ -127,10 +127,14 @@ def _readme() -> Waits:
     return waits | {"`grad` of it outside `jit`, after an edit": gradient(1.1)}
 
 
-def _transformed() -> Waits:
-    batched = jax.jit(jax.vmap(lambda radius: jcde.solve(models.hills(radius)).fun))
+def batch_wait(algorithm: Any = None) -> float:
+    batched = jax.jit(jax.vmap(lambda radius: jcde.solve(models.hills(radius), 0, algorithm).fun))
     radii = np.linspace(1, 3, 100)
-    return {"the first jit(vmap(solve)) of the README": timed(lambda: batched(radii))[0]}
+    return timed(lambda: batched(radii))[0]
+
+
+def _transformed() -> Waits:
+    return {"the first jit(vmap(solve)) of the README": batch_wait()}
 
 
 def _turn(quick: bool) -> Waits:

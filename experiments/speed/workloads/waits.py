@@ -1,15 +1,13 @@
 """What a call costs before and after its search: compiling, its fixed cost, and a late stop."""
 
 import dataclasses
-from typing import Any
 
-import jax
 import numpy as np
 
 import jcde
 from jcde import problems
 from jcde.experiments.speed import first_models, peers, startup
-from jcde.experiments.speed.timing import Effort, in_new_process, search, timed
+from jcde.experiments.speed.timing import Effort, in_new_process, search
 from jcde.experiments.speed.workloads import planner, tower
 from jcde.experiments.speed.workloads.measures import Line, cpu_time
 
@@ -40,14 +38,9 @@ def measure_evaluations(effort: Effort) -> list[Line]:
     return lines
 
 
-def _first_call(algorithm: Any) -> float:
-    batched = jax.jit(jax.vmap(lambda r: jcde.solve(first_models.hills(r), 0, algorithm).fun))
-    return timed(lambda: batched(np.linspace(1, 3, 100)))[0]
-
-
 def measure_first_calls(effort: Effort) -> list[Line]:
     goals = {jcde.SQP(): 1.7, jcde.Multistart(): 2.2, jcde.Auto(): 3.7}
-    calls: list[tuple] = [(startup.mutax_wait,), *((_first_call, method) for method in goals)]
+    calls: list[tuple] = [(startup.mutax_wait,), *((startup.batch_wait, m) for m in goals)]
     turns = [[in_new_process(*c, one_core=False) for c in calls] for _ in range(effort.repeats)]
     theirs, *waits = np.min(turns, axis=0)
     return [
