@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import jcde
 
@@ -76,6 +77,7 @@ def _isolate(one_core: bool, cache: str) -> None:
     os.environ["JCDE_CACHE"] = cache
     if one_core:
         _pin_to(set(sorted(_allowed_cores())[:1]))
+        threadpool_limits(1)  # on one core, BLAS's threads would spin while they wait in turn
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()

@@ -4,8 +4,6 @@ import functools
 import importlib.util
 from collections.abc import Callable
 
-from threadpoolctl import threadpool_limits
-
 from jcde.experiments.speed.timing import Effort, Table, in_new_process
 from jcde.experiments.speed.workloads import arm, control, cutest, planner, tower, waits
 from jcde.experiments.speed.workloads.measures import Line
@@ -25,11 +23,6 @@ ROWS: dict[str, tuple[Callable[[Effort], list[Line]], tuple[str, ...]]] = {
 }
 
 
-def _on_one_thread(name: str, effort: Effort) -> list[Line]:
-    with threadpool_limits(1):  # on one core, BLAS's threads would spin while they wait in turn
-        return ROWS[name][0](effort)
-
-
 def table(effort: Effort) -> Table:
     rows = []
     for name in effort.rows or ROWS:
@@ -40,7 +33,7 @@ def table(effort: Effort) -> Table:
             continue
         # A first call has all the cores, and starts processes of its own.
         is_first = name == "first-call"
-        lines = measure(effort) if is_first else in_new_process(_on_one_thread, name, effort)
+        lines = measure(effort) if is_first else in_new_process(measure, effort)
         rows += [[*line[:-1], "yes" if line.is_met else "no"] for line in lines]
     title = "Times are CPU times after compiling, except for the first calls."
     return Table(title, ["work", "jcde", "peer", "goal", "met"], rows)

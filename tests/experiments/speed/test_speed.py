@@ -7,8 +7,9 @@ import time
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
-from jcde.experiments.speed.timing import Contender, race
+from jcde.experiments.speed.timing import Contender, in_new_process, race
 from jcde.experiments.speed.workloads import arm
 from jcde.experiments.speed.workloads.measures import cpu_time
 
@@ -20,6 +21,13 @@ def test_a_race_keeps_each_contender_s_best_turn(monkeypatch):
         patch.setattr(time, "perf_counter", lambda: next(clock))
         timings = race({"a": Contender(lambda: 1000, lambda: None), "b": Contender(lambda: 10)}, 2)
     assert timings == {"a": (2e6, 7), "b": (3e8, None)}
+
+
+def test_a_process_on_one_core_gives_blas_one_thread():
+    pools = in_new_process(threadpool_info)
+    if not pools:
+        pytest.skip("this BLAS does not report its threads")
+    assert {pool["num_threads"] for pool in pools} == {1}
 
 
 @pytest.mark.exhaustive
