@@ -76,6 +76,8 @@ def on_one_core() -> Iterator[None]:
 def _isolate(one_core: bool, cache: str) -> None:
     os.environ["JCDE_CACHE"] = cache
     if one_core:
+        import scipy.linalg  # noqa: F401  # JAX's BLAS, which must be loaded to be limited
+
         _pin_to(set(sorted(_allowed_cores())[:1]))
         threadpool_limits(1)  # on one core, BLAS's threads would spin while they wait in turn
     jax.config.update("jax_enable_x64", True)
