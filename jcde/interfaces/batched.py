@@ -3,8 +3,9 @@
 import contextlib
 import functools
 import math
+import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +22,15 @@ from jcde.evaluation.runtime_errors import model_errors_explained
 _PIECES = 64
 _MEMORY_SHARE = 1 / 16  # for one piece on a CPU, where many are under way at once
 _DEVICE_MEMORY_SHARE = 1 / 2  # on an accelerator, which also holds the arguments
+
+
+class _Needs(NamedTuple):
+    memory: int  # in bytes
+    must_run_alone: bool
+
+
+# Reading a compiled search takes longer than a small batch does, so each trace is read once.
+_needs_by_jaxpr: weakref.WeakKeyDictionary[Any, _Needs] = weakref.WeakKeyDictionary()
 
 
 def batched(function: Callable, in_axes: Any = 0, *, progress: bool = False) -> Callable:
@@ -119,32 +129,37 @@ def _in_pieces(jitted: Any, piece: Callable[[int, int], tuple], count: int, prog
         memory_bytes() / jax.device_count() * (_MEMORY_SHARE if on_cpu() else _DEVICE_MEMORY_SHARE)
     )
 
-    def compiled(device: Any) -> tuple[Any, Any]:
+    def traced(device: Any) -> Any:
         arguments, named = jax.device_put(piece(0, size), device)
-        lowered = jitted.lower(*arguments, **named)
-        return lowered, lowered.compile()
+        return jitted.trace(*arguments, **named)
 
-    while True:
-        lowered, program = compiled(devices[0])
-        used = program.memory_analysis()
-        needed = 0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes
-        if needed <= room or size == 1:
-            break
-        size = max(int(size * room / needed), 1)
+    while (needs := _needs(traced(devices[0]))).memory > room and size > 1:
+        size = max(int(size * room / needs.memory), 1)
     firsts = range(0, count, size)
     devices = devices[: len(firsts)]
-    programs = [program, *(compiled(device)[1] for device in devices[1:])]
+    programs = [traced(device).lower().compile() for device in devices]
 
     def run(first: int) -> Any:
         turn = first // size % len(devices)
         arguments, named = jax.device_put(piece(first, size), devices[turn])
         return programs[turn](*arguments, **named)
 
-    # The user's own Python, behind a callback, may not be safe on several threads.
-    is_alone = "callback" in lowered.as_text() or waits_for_threads(program)
-    threads = 1 if is_alone else thread_count() if on_cpu() else len(devices)
+    threads = 1 if needs.must_run_alone else thread_count() if on_cpu() else len(devices)
     outputs = list(_shown(on_threads(run, firsts, threads), size, count, progress))
     return jax.tree.map(lambda *parts: _joined(parts, count), *outputs)
+
+
+def _needs(traced: Any) -> _Needs:
+    if traced.jaxpr not in _needs_by_jaxpr:
+        lowered = traced.lower()
+        program = lowered.compile()
+        used = program.memory_analysis()
+        _needs_by_jaxpr[traced.jaxpr] = _Needs(
+            memory=0 if used is None else used.temp_size_in_bytes + used.output_size_in_bytes,
+            # The user's own Python, behind a callback, may not be safe on several threads.
+            must_run_alone="callback" in lowered.as_text() or waits_for_threads(program),
+        )
+    return _needs_by_jaxpr[traced.jaxpr]
 
 
 def _joined(parts: tuple, count: int) -> Any:

@@ -117,6 +117,16 @@ def test_batched_keeps_its_pieces_within_the_memory(monkeypatch):
     assert sizes == [3] and ramps[999, 2] == 1998
 
 
+def test_batched_reads_each_program_once(monkeypatch):
+    read = []
+    monkeypatch.setattr("jcde.interfaces.batched.waits_for_threads", read.append)
+    weights = jnp.arange(1000.0)
+    total = jcde.batched(lambda x: (x.sum() * weights).sum())
+    for shape, programs in [((3, 1), 1), ((3, 1), 1), ((5, 1), 1), ((3, 2), 2), ((3, 1), 2)]:
+        assert_allclose(total(np.ones(shape)), np.full(shape[0], 499_500 * shape[1]))
+        assert len(read) == programs
+
+
 def test_batched_inside_a_transformation_and_its_mistakes():
     square = jcde.batched(jnp.square)
     assert_allclose(jax.grad(lambda x: square(x).sum())(jnp.arange(3.0)), [0, 2, 4])
