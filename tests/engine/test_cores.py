@@ -127,6 +127,24 @@ def test_batched_reads_each_program_once(monkeypatch):
         assert len(read) == programs
 
 
+def _in_numpy(x):
+    return jax.pure_callback(np.negative, x, x, vmap_method="sequential")
+
+
+@pytest.mark.parametrize(("negative", "expected"), [(jnp.negative, 3), (_in_numpy, 1)])
+def test_batched_keeps_a_callback_on_one_thread_in_every_call(negative, expected, monkeypatch):
+    monkeypatch.setenv("JCDE_THREADS", "3")
+    used = []
+    monkeypatch.setattr(
+        "jcde.interfaces.batched.on_threads",
+        lambda run, firsts, threads: used.append(threads) or map(run, firsts),
+    )
+    negatives = jcde.batched(negative)
+    for _ in range(2):
+        assert_array_equal(negatives(np.arange(4.0)), -np.arange(4.0))
+    assert used == [expected] * 2
+
+
 def test_batched_inside_a_transformation_and_its_mistakes():
     square = jcde.batched(jnp.square)
     assert_allclose(jax.grad(lambda x: square(x).sum())(jnp.arange(3.0)), [0, 2, 4])
