@@ -17,7 +17,6 @@ from jcde.analysis.certify.certificate import Certificate
 from jcde.analysis.certify.proof import certify
 from jcde.analysis.conflict import Conflict, conflict
 from jcde.analysis.uncertainty import Uncertainty, uncertainty
-from jcde.engine.archive import CheckpointError
 from jcde.interfaces.ask_tell import AskTell
 from jcde.interfaces.batched import batched
 from jcde.interfaces.front_result import ParetoFront
@@ -28,6 +27,7 @@ from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.modelling.variables import Choice, Integer, Real
 from jcde.result import Result
+from jcde.run.archive import CheckpointError
 
 __version__ = "0.1.0"
 

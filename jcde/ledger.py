@@ -15,8 +15,7 @@ from jax import Array, lax
 from jcde.backend.fusion import row_sums
 from jcde.backend.precision import as_traced
 from jcde.backend.tracing import on_cpu
-from jcde.evaluation.model import Model
-from jcde.evaluation.tape import Tape
+from jcde.model.model import Model
 from jcde.points import Points, choose, first_index, precedes, row, rows, with_row
 
 # The shares of the budget at which the history is taken: logarithmic up to a tenth, then even.
@@ -127,7 +126,6 @@ class Record:
     generation: Array
     status: Array
     stats: dict[str, Array]
-    tape: Tape | None = None  # only while a step is being replayed
 
 
 @jax.tree_util.register_dataclass
@@ -260,15 +258,13 @@ class Ledger:
         level, model = self.best.violation if lazy else np.inf, cast(Any, self.model)
         if fractional is not None:
             model = dataclasses.replace(model, fractional=fractional)
-        tape, paid = self.record.tape, wanted
-        if model.is_remote:
-            tape, (points, reached, repeated, exhausted) = model.call(tape, x, wanted, level)
-            paid = reached & ~repeated
+        if model.black_box:
+            points, called = model.call(x, wanted, level)
+            reached, paid = called.reached, called.reached & ~called.repeated
         else:
             with as_traced():
-                points = model.evaluate(x, wanted, level)
-        # A free row may be one that the user knew, which has not been a candidate yet.
-        sound = reached if model.is_remote else paid
+                points, reached, paid = model.evaluate(x, wanted, level), wanted, wanted
+        sound = reached  # a free row may be one that the user knew, which was no candidate yet
         if doubtful is not None:
             sound &= ~doubtful(points)
         if fractional is not None:
@@ -277,14 +273,14 @@ class Ledger:
         ledger, last = note(points, paid, sound)
         if not self.model.black_box:  # which has really been called beyond the target
             paid = reached = paid & (lax.iota(np.int32, len(x)) <= last)
-        ledger = ledger.update(nfev=self.nfev + tally(paid), tape=tape)
+        ledger = ledger.update(nfev=self.nfev + tally(paid))
         ledger = ledger.count(objective_calls=paid & points.has_fun)
         if self.model.black_box:
-            ledger = ledger.count(failures=paid & _has_nan(points), repeats=repeated)
+            ledger = ledger.count(failures=paid & _has_nan(points), repeats=called.repeated)
             ledger = ledger.stop(Status.INTERRUPTED, (wanted & ~reached).any())
             repeats = ledger.record.stats["repeats"]
             is_stuck = (repeats // _REPEATS_PER_CALL > ledger.nfev) | (repeats > _MOST_REPEATS)
-            ledger = ledger.stop(Status.CONVERGED, exhausted | is_stuck)
+            ledger = ledger.stop(Status.CONVERGED, called.exhausted | is_stuck)
         ledger = ledger.stop(Status.BUDGET_SPENT, ledger.nfev >= self.budget)
         return ledger, points._replace(
             fun=jnp.where(reached, points.fun, np.inf),
@@ -294,11 +290,11 @@ class Ledger:
     def with_objective(self, points: Points, wanted: Any = True) -> tuple["Ledger", Points]:
         """Call the objective for those of the wanted, evaluated points that still lack it."""
         missing = wanted & ~points.has_fun & (points.violation < np.inf)
-        if not self.model.is_remote:
+        if not self.model.black_box:
             points = points._replace(has_fun=points.has_fun | missing)
             return self.count(objective_calls=missing), points
-        tape, points = cast(Any, self.model).complete(self.record.tape, points, missing)
-        ledger = self.update(tape=tape).count(objective_calls=missing & points.has_fun)
+        points = cast(Any, self.model).complete(points, missing)
+        ledger = self.count(objective_calls=missing & points.has_fun)
         return ledger.count(failures=missing & _has_nan(points)), points
 
     def _at_target(self, when: Array) -> "Ledger":

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.tracing import PyTree, array_module, is_traced, static_field
-from jcde.evaluation.model import Model, Signature
 from jcde.ledger import Ledger, Status
+from jcde.model.model import Model, Signature
 from jcde.modelling.bounds import USE_X64
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
@@ -180,7 +180,8 @@ class Result:
                 equalities=past.h,
             ),
             stats=record.stats,
-            signature=Signature(1, (), ()),
+            signature=None,  # type: ignore[arg-type]
+            terms=None,  # type: ignore[arg-type]
             optimality=jnp.where(best.violation == 0, optimality, np.nan).astype(model.dtype),
             optima=_best_optima(ledger, optima) if ledger.task.optima else None,
         )
@@ -276,16 +277,20 @@ def in_user_terms(result: Result, model: Model, is_local: bool = False) -> Resul
     if coding.logs:
         result = _unbounded_if_overflowing(result, coding)
     names = tuple((choice.leaf, choice.names) for choice in coding.options)
-    return dataclasses.replace(
+    result = dataclasses.replace(
         result,
-        x=x,
+        x=None,
         fun=fun,
-        history=history._replace(x=past, fun=funs),
+        history=history._replace(x=None, fun=funs),
         signature=model.signature,
         coordinates=result.x if coding.moves_x else None,
         terms=Terms(model.layout, maximize, names, is_local),
-        optima=optima,
+        optima=optima and optima._replace(x=None),
     )
+    result = result if is_traced(result) else jax.device_put(result)
+    history = result.history._replace(x=past)
+    optima = result.optima and optima and result.optima._replace(x=optima.x)
+    return dataclasses.replace(result, x=x, history=history, optima=optima)
 
 
 def _unbounded_if_overflowing(result: Result, coding: Coding) -> Result:

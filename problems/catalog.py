@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.evaluation.traced import Unchanging
+from jcde.model.traced import Unchanging
 from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem
 from jcde.problems import cec2006, cec2010, cec2017, cec2020, data, engineering, instances

@@ -12,8 +12,8 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARY = """
-    backend modelling points evaluation ledger printing result operators local algorithms
-    derivatives engine interfaces analysis scipy plot __init__
+    backend modelling points model blackbox ledger printing result operators local algorithms
+    derivatives run interfaces analysis scipy plot __init__
 """.split()
 EXPERIMENTS = """
     outcomes statistics significance folder campaigns campaign __init__ published report reproduce
@@ -91,7 +91,8 @@ import sys, jax
 before = dict(jax.config.values)
 import jcde
 assert dict(jax.config.values) == before
-heavy = set("matplotlib typer rich dask distributed pooch pyscipopt jcde.experiments".split())
+heavy = set("matplotlib typer rich dask distributed pooch pyscipopt llvmlite".split())
+heavy.add("jcde.experiments")
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 assert jcde.problems.names("engineering")
 """

@@ -4,8 +4,9 @@ import numpy as np
 
 from jcde import Auto, Status, problems
 from jcde.experiments.compare.tables import SOLVABLE, print_heading, print_row, typical_cost
-from jcde.experiments.compare.trials import run_trials, solve_each
+from jcde.experiments.compare.trials import finished, run_trials
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
+from jcde.interfaces.solve import solve
 
 PROBLEMS = [*SOLVABLE, "cec2006/g22", *problems.names("engineering")]
 
@@ -20,7 +21,7 @@ def measure(names: list[str], *, seed: int, runs: int = 25) -> None:
         assert problem.best_known is not None
         trials = run_trials(Auto(), problem, runs, budget, seed)
         counted += [trials] * (problem.name in SOLVABLE)
-        free = solve_each(problem, Auto(), runs, seed)
+        free = finished(solve(problem, seed, Auto(), runs=runs))
         near = free.fun <= problem.best_known + SUCCESS_TOLERANCE * abs(problem.best_known)
         right, converged = np.sum(free.success & near), np.sum(free.status == Status.CONVERGED)
         print_row(problem.name, trials, right, converged, f"{np.median(free.nfev):,.0f}")

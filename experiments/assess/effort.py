@@ -7,9 +7,10 @@ import numpy as np
 from jcde import Auto, Problem, problems
 from jcde.algorithms.auto.settings import Effort
 from jcde.experiments.compare.tables import print_heading, print_row
-from jcde.experiments.compare.trials import solve_each
+from jcde.experiments.compare.trials import finished
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
 from jcde.experiments.speed.first_models import hills
+from jcde.interfaces.solve import solve
 from jcde.problems.terms import rastrigin
 
 # A few basins; very many; and jumps.
@@ -24,7 +25,7 @@ def measure(names: list[str], *, seed: int, runs: int = 25) -> None:
         problem, least = _with_optimum(name)
         cells = []
         for effort in get_args(Effort):
-            result = solve_each(problem, Auto(effort=effort), runs, seed)
+            result = finished(solve(problem, seed, Auto(effort=effort), runs=runs))
             is_near = result.fun <= least + SUCCESS_TOLERANCE * max(1, abs(least))
             right = np.sum(result.success & is_near)
             cells.append(f"{right}/{runs} in {np.median(result.nfev):,.0f}")

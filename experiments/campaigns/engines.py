@@ -17,7 +17,8 @@ from typing import Any
 import cloudpickle
 import jax
 
-from jcde.backend import cores, executables
+from jcde.backend import cores
+from jcde.backend.compiling import Kept
 from jcde.experiments.campaigns.jobs import Job
 from jcde.experiments.campaigns.user_code import explain
 from jcde.experiments.outcomes import Outcome
@@ -38,7 +39,7 @@ def _attempt(job: Job) -> Outcome | str:
     # Compiled programs would pile up until the process ran out of memory maps.
     if next(_jobs_done) % _JOBS_BETWEEN_CLEARING == 0:
         jax.clear_caches()
-        executables.forget()
+        Kept.forget_all()
     try:
         # The cores are for the jobs, and the rounding must not depend on how many there are.
         with threadpool_limits(1):

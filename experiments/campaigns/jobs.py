@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
-from jcde.engine.drivers import driver
-from jcde.engine.runs import Runs
 from jcde.experiments.campaigns.both_counts import run_with_both_counts
 from jcde.experiments.outcomes import VIOLATION_LEVELS, Case, Outcome
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.solve import solve
 from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.run.loop import Loop
+from jcde.run.runs import Runs
 
 _COUNTERS = ("nfev", "nfev_fd", "njev", "nit", "status")
 
@@ -64,10 +64,12 @@ class Job:
             machine=this_machine(),
         )
 
-    def _batch(self, target: float | None = None) -> Runs:
+    def _loop(self, target: float | None = None) -> Loop:
         case = self.case
-        search = read_search(self.problem, self.algorithm, max_evals=case.max_evals, target=target)
-        return driver(search, self.seed, read_known_points(self.problem, search, None), case.runs)
+        plan = Plan(self.problem, self.algorithm, max_evals=case.max_evals, target=target)
+        runs = Runs(plan.search(), self.seed, case.runs)
+        runs.prepare()
+        return Loop(runs)
 
     def _solve(self) -> tuple[Result, dict[str, np.ndarray]]:
         """The runs; for CEC2020, which is judged by both counts, also their ends by `nfev_fd`."""
@@ -77,7 +79,7 @@ class Job:
                 self.problem, self.seed, self.algorithm, max_evals=case.max_evals, runs=case.runs
             )
             return jax.device_get(result), {}
-        result, cut = jax.device_get(run_with_both_counts(self._batch()))
+        result, cut = jax.device_get(run_with_both_counts(self._loop()))
         measures = violation_measures(cut.g, cut.h, result.equality_tol, case.cumulative)
         return result, {
             "fun_by_nfev_fd": cut.fun,
@@ -91,14 +93,13 @@ class Job:
         goal = -np.inf if case.target is None else case.sign * case.target
         succeeds = result.success & (case.sign * result.fun <= goal)
         if succeeds.any():
-            batch = self._batch(case.target)
+            loop, stride = self._loop(case.target), int(result.nit.max()) // 50 + 1
+            finish = loop.runs.search.workers.finish
             # Not `solve`, which would also take the runs that fail to the end of their budget.
-            state, stride = batch.start(), int(result.nit.max()) // 50 + 1
-            while np.any(succeeds & (batch.statuses(state) == Status.RUNNING)):
-                batch.search.raise_if_interrupted()
-                state = batch.advance(state, stride)
-            batch.search.raise_if_interrupted()
-            again = jax.device_get(batch.result(state))
+            state = finish(loop.run(None, 0))
+            while np.any(succeeds & (loop.runs.statuses(state) == Status.RUNNING)):
+                state = finish(loop.run(state, stride))
+            again = loop.runs.output(state)
             reached = succeeds & (again.status == Status.TARGET_REACHED)
             nfev, nfev_fd = (np.where(reached, n, np.nan) for n in (again.nfev, again.nfev_fd))
         return {"nfev_to_success": nfev, "nfev_fd_to_success": nfev_fd}

@@ -16,7 +16,7 @@ from jcde.experiments.compare.peers import PEERS
 from jcde.experiments.compare.small_budgets import PROBLEMS, print_small_budgets
 from jcde.experiments.compare.tables import SOLVABLE, print_comparison
 from jcde.experiments.compare.trials import target_of
-from jcde.interfaces.arguments import MAX_EVALS, read_search
+from jcde.interfaces.arguments import MAX_EVALS, Plan
 from jcde.modelling.checks import check_number
 from jcde.modelling.problem import Problem
 from jcde.problems import fronts
@@ -101,7 +101,7 @@ def _find_problems(source: str, dim: int | None, instance: int | None) -> list[P
 def _has_front(problem: Problem) -> bool:
     if getattr(problem, "best_known", None) is not None:
         return False
-    return read_search(problem, several_objectives=True).model.signature.objectives > 1
+    return Plan(problem, several_objectives=True).search().model.signature.objectives > 1
 
 
 def _find_solver(text: str, peers: Mapping[str, Any]) -> tuple[str, Any]:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jcde.evaluation.model import search_box
+from jcde.model.model import search_box
 from jcde.modelling.problem import Problem
 
 POINTS = 100

@@ -12,7 +12,7 @@ from jcde.experiments.compare.peers import Peer
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.compare.trials import finished, run_peer, target_of
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
-from jcde.interfaces.arguments import read_search
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.solve import solve
 from jcde.ledger import Status
 from jcde.modelling.problem import Problem
@@ -76,7 +76,7 @@ def _as_black_box(problem: Problem) -> Problem:
     """On the very function that the peers call, which gives each equality as two inequalities."""
     layout, values = problem.layout, flat_values(problem)
     lower, upper = (np.asarray(layout.flatten(b)) for b in (problem.lower, problem.upper))
-    equalities = read_search(problem).model.n_equalities
+    equalities = Plan(problem).search().model.n_equalities
 
     def model(x: np.ndarray) -> tuple:
         row = np.asarray(values(x))

@@ -4,13 +4,13 @@ import contextlib
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.executables import watched_by
+from jcde.backend.compiling import watched_by
 from jcde.experiments.compare.meter import Finished, Meter
 from jcde.experiments.compare.peers import Peer
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
@@ -18,8 +18,6 @@ from jcde.interfaces.solve import solve
 from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
-
-_FEW_RUNS = 5  # more repay compiling the model into the search
 
 
 class Trials(NamedTuple):
@@ -58,18 +56,9 @@ def finished(result: Result) -> Result:
     return jax.device_get(result)
 
 
-def solve_each(problem: Problem, algorithm: Algorithm, runs: int, seed: int, **options: Any) -> Any:
-    """So many runs, stacked, as a user would make them: a few one by one, and many at once."""
-    if runs > _FEW_RUNS:
-        return finished(solve(problem, seed, algorithm, runs=runs, **options))
-    keys = (jax.random.fold_in(jax.random.key(seed), run) for run in range(runs))
-    results = [finished(solve(problem, key, algorithm, **options)) for key in keys]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-
 @contextlib.contextmanager
 def timed_compiling() -> Iterator[list[float]]:
-    """The CPU seconds of each wait for a program. A search compiles phases as it reaches them."""
+    """The CPU seconds of each wait for a program."""
     waits: list[float] = []
 
     @contextlib.contextmanager
@@ -96,7 +85,9 @@ def run_trials(
         evaluations = np.array([meter.nfev for meter in meters])
     else:
         with timed_compiling() as waits:
-            result = solve_each(problem, solver, runs, seed, max_evals=budget, target=target)
+            result = finished(
+                solve(problem, seed, solver, runs=runs, max_evals=budget, target=target)
+            )
         compiled, evaluations = began + sum(waits), result.nfev_fd
         succeeded = (result.status == Status.TARGET_REACHED) & (evaluations <= budget)
     return Trials(succeeded, evaluations, time.process_time() - compiled, compiled - began)

@@ -13,11 +13,11 @@ from jax import Array, lax
 from jcde import Problem, solve
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.fusion import fused
-from jcde.evaluation.traced import TracedModel
 from jcde.experiments import published
 from jcde.experiments.folder import write
 from jcde.experiments.outcomes import Outcome
 from jcde.experiments.report.table import Table
+from jcde.model.traced import TracedModel
 from jcde.operators.sampling import uniform_points
 
 EVALUATIONS = 10_000

@@ -35,6 +35,26 @@ def hills(radius: Any, tilt: float = 1.0) -> jcde.Problem:
     )
 
 
+def floor_layout() -> jcde.Problem:
+    """Three rectangles of given areas within the least perimeter: MINLPLib's flay03m.
+
+    For each pair, one of four binary variables says on which side of the other the first lies.
+    """
+    areas, (first, second) = np.array([40.0, 50, 60]), np.triu_indices(3, 1)
+    before, after = np.r_[first, second], np.r_[second, first]
+
+    def model(x: Array) -> tuple[Array, Array, Array]:
+        corners, sides, floor = x[:6].reshape(2, 3), x[6:12].reshape(2, 3), x[12:14]
+        ends, is_before = corners + sides, x[14:].reshape(2, 6)
+        overlaps = ends[:, before] - corners[:, after] - (29 + areas[before]) * (1 - is_before)
+        g = (ends - floor[:, None]).ravel(), areas / sides[1] - sides[0], overlaps.ravel()
+        return 2 * floor.sum(), jnp.concatenate(g), is_before.reshape(4, 3).sum(0) - 1
+
+    lower = np.repeat([0.0, 1, 0], [6, 6, 14])
+    upper = np.r_[[29] * 6, areas, areas, 30, 30, [1] * 12]
+    return jcde.Problem.from_model(model, lower, upper, integer=np.arange(26) >= 14)
+
+
 def ten_bar_truss() -> jcde.Problem:
     """The least weight within limits on stress and deflection, in inches and kips."""
     nodes = 360.0 * np.array([[2, 1], [2, 0], [1, 1], [1, 0], [0, 1], [0, 0]])

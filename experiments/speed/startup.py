@@ -69,7 +69,7 @@ def _prototyping() -> Waits:
         ),
     }
     waits = {name: _wait(models.on_the_disc(objective)) for name, objective in edits.items()}
-    return waits | {"the first that needs evolution": _wait(models.on_the_disc(models.rugged))}
+    return waits | {"a formula that needs evolution": _wait(models.on_the_disc(models.rugged))}
 
 
 def _new_process() -> Waits:
@@ -127,14 +127,20 @@ def _readme() -> Waits:
     return waits | {"`grad` of it outside `jit`, after an edit": gradient(1.1)}
 
 
-def batch_wait(algorithm: Any = None) -> float:
-    batched = jax.jit(jax.vmap(lambda radius: jcde.solve(models.hills(radius), 0, algorithm).fun))
-    radii = np.linspace(1, 3, 100)
-    return timed(lambda: batched(radii))[0]
+def batch_wait(algorithm: Any = None, tilt: float = 1.0, mapping: Callable | None = None) -> float:
+    def least(radius: Any) -> Any:
+        return jcde.solve(models.hills(radius, tilt), 0, algorithm).fun
+
+    batched = mapping(least) if mapping else jax.jit(jax.vmap(least))
+    return timed(lambda: batched(np.linspace(1, 3, 100)))[0]
 
 
-def _transformed() -> Waits:
-    return {"the first jit(vmap(solve)) of the README": batch_wait()}
+def _batch(name: str, is_first: bool) -> Waits:
+    wait = functools.partial(batch_wait, mapping=jcde.batched if name == "batched" else None)
+    name = f"100 of the README's example by {name}"
+    if is_first:
+        return {f"{name}, with an empty cache": wait(), f"{name}, after an edit": wait(tilt=1.1)}
+    return {f"{name}, in a new process": wait(tilt=1.2)}
 
 
 def _turn(quick: bool) -> Waits:
@@ -152,7 +158,10 @@ def _turn(quick: bool) -> Waits:
         if importlib.util.find_spec("diffrax"):
             costly["a diffrax fit"] = models.reaction_fit
         groups += [[(_costly, *model), (_costly_alone, *model)] for model in costly.items()]
-        groups += [[(_cec2006,)], [(_transformed,)]]
+        groups += [[(_costly, "a floor layout with 12 binary variables", models.floor_layout)]]
+        for name in ("jit(vmap(solve))", "batched"):
+            groups.append([(_batch, name, True), (_batch, name, False)])
+        groups.append([(_cec2006,)])
     waits: Waits = {}
     for group in groups:
         with tempfile.TemporaryDirectory() as cache:

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jcde.algorithms.protocol import check_common_settings
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.model.model import Model
 from jcde.modelling.checks import check_number
 from jcde.operators.bounds import reflect
 from jcde.operators.drivers import Updating, evolve

@@ -24,8 +24,8 @@ from jax import Array, lax
 
 from jcde.algorithms.protocol import check_common_settings
 from jcde.backend.fusion import each
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.model.model import Model
 from jcde.modelling.checks import check_number
 from jcde.operators.archive import from_pool, overwrite
 from jcde.operators.bounds import reflect

@@ -16,8 +16,8 @@ from jax import Array
 
 from jcde.algorithms.protocol import check_common_settings
 from jcde.backend.fusion import fused, settle
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.model.model import Model
 from jcde.operators.dominance import dominators, levels, objectives
 from jcde.operators.pruning import best_spread, crowding_distance, in_unit_box, vicinity
 from jcde.operators.sampling import initial_sample

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,20 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.algorithms.asking import Asking
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.sample import spread_points
 from jcde.algorithms.protocol import check_common_settings
-from jcde.evaluation.model import Model
-from jcde.evaluation.request import Request
+from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.ledger import Ledger, Status
 from jcde.local import exchange, optima, restoration, sqp
 from jcde.local.optima import KKT, Optima
 from jcde.local.options import Options
 from jcde.local.scaling import length_of, noiseless
 from jcde.local.state import SQPState, Start, begin, most_iterations
+from jcde.model.model import Model
 from jcde.modelling.checks import check_number
-from jcde.operators.jacobian import JacobianMode, is_exact
+from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row, with_slice
 
 _MOST_STARTS = 100_000
@@ -51,10 +51,16 @@ class MultistartState(NamedTuple):
     periodic: Array | None = None
 
 
-class LocalSolves(Asking):
+class LocalSolves(WithLocalSolves):
     """What `SQP` and `Multistart` share."""
 
     is_local: ClassVar[bool] = True
+    lasting: ClassVar[Mapping[str, str]] = {
+        **{name: name for name in ("starts", "solves", "unit", "kkt", "optima", "is_optimum")},
+        "periodic": "periodic",
+        # The solve under way begins again at its iterate.
+        "iterate.x": "solve.point.x solve.trial",
+    }
     jacobian: JacobianMode
     tolerance: float | None = None
 
@@ -101,20 +107,11 @@ class LocalSolves(Asking):
         model = ledger.model
         return begin(model, noiseless(model, unit), start, incumbent, self._iterations(model.size))
 
-    def request(self, ledger: Ledger, state: MultistartState) -> Request:
-        request = sqp.request(ledger.model, state.solve, self.options(ledger.model))
-        if state.restoring is None:
-            return request
-        return request._replace(differentiate=request.differentiate | (state.restoring > 0))
-
-    def request_rows(self, model: Model) -> tuple[int, int]:
-        return 1 if is_exact(model, self.jacobian) else model.dim, 1
-
     def is_mid_step(self, state: MultistartState) -> Array:
         return state.solve.is_mid_iteration
 
     def exchange(
-        self, key: Array, ledger: Ledger, state: MultistartState, part: int | None = None
+        self, key: Array, ledger: Ledger, state: MultistartState
     ) -> tuple[Ledger, MultistartState]:
         if state.restoring is None:
             ledger, state = self._solve(ledger, state)
@@ -125,10 +122,11 @@ class LocalSolves(Asking):
     def _restore(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         """One step, which moves the point that the solve is waiting to begin at."""
         assert state.restoring is not None and state.periodic is not None
-        model, request, solve = ledger.model, self.request(ledger, state), state.solve
+        model, solve = ledger.model, state.solve
+        request = sqp.request(model, solve, self.options(model))
         ledger, points = ledger.evaluate(request.x)
         ledger = ledger.count_jacobians(True, model.continuous)
-        jacobian = model.derivatives(request, "bfgs")[0, : model.signature.count]
+        jacobian = model.derivatives_at(request.at, request.weights, "bfgs")
         step = restoration.step(model, row(points, 0), jacobian, solve.scale, state.periodic)
         solve = solve._replace(point=solve.point._replace(x=step.x), trial=step.x)
         solve = solve.ended((step.least_fun >= solve.incumbent) & (solve.incumbent < np.inf))

@@ -15,10 +15,10 @@ import numpy as np
 
 from jcde.analysis.flat import FlatProblem
 from jcde.backend.tracing import PyTree, Static
-from jcde.evaluation.threads import Overdue, within
-from jcde.evaluation.traced import TracedModel
+from jcde.blackbox.threads import Overdue, within
 from jcde.interfaces.solve import solve
 from jcde.ledger import Status
+from jcde.model.traced import TracedModel
 from jcde.modelling.functions import Separate
 from jcde.modelling.outputs import ReturnedNone
 from jcde.modelling.problem import Problem

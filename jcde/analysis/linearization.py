@@ -10,8 +10,8 @@ from jax import Array, lax
 
 from jcde.backend.tracing import is_traced
 from jcde.derivatives.modes import difference_steps, jacobian_at_zero
-from jcde.evaluation.model import search_box
-from jcde.evaluation.traced import TracedModel
+from jcde.model.model import search_box
+from jcde.model.traced import TracedModel
 from jcde.modelling.functions import Separate
 from jcde.modelling.outputs import ReturnedNone, finite_slack, flat_constraints, flat_residuals
 from jcde.modelling.problem import Problem

@@ -5,41 +5,34 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
-
-from jcde.backend import private
-from jcde.backend.tracing import on_cpu
+from jax import lax
 
 
-def call_out(function: Callable, answer: jax.ShapeDtypeStruct, *arrays: Any) -> Array:
-    """What `function(answer, *arrays)` writes into the answer, which comes zeroed."""
-
-    def respond(*buffers: Any) -> None:
-        output, *inputs = map(np.asarray, buffers)
-        output.fill(0)
-        function(output, *inputs)
-
-    # The host can use a CPU's buffers where they lie, at a twentieth of pure_callback's cost.
-    if on_cpu() and (buffer_callback := private.part("buffer_callback")):
-        call = buffer_callback(lambda _, *all: respond(*all), answer, vmap_method="sequential")
-        return call(*arrays)
+def call_out(function: Callable, like: Any, *arrays: Any) -> Any:
+    """What the function returns for the arrays, in a tree with the shapes of `like`."""
 
     # Floats cross as bytes, or they would be cut to the precision of whichever thread runs this.
-    dtype = np.dtype(answer.dtype)
-    floats = [array.dtype == dtype for array in arrays]
+    def as_bytes(array: Any) -> Any:
+        return lax.bitcast_convert_type(array, np.uint8) if array.dtype.kind == "f" else array
 
-    def in_bytes(*crossed: Any) -> np.ndarray:
-        output = np.empty(answer.shape, dtype)
-        parts = zip(map(np.array, crossed), floats, strict=True)
-        respond(
-            output, *(part.view(dtype)[..., 0] if is_float else part for part, is_float in parts)
+    def respond(*crossed: Any) -> Any:
+        inputs = (
+            np.array(part).view(dtype)[..., 0] if dtype.kind == "f" else np.asarray(part)
+            for part, dtype in zip(crossed, dtypes, strict=True)
         )
-        return output[..., None].view(np.uint8)
+        return jax.tree.map(
+            lambda a: a[..., None].view(np.uint8) if a.dtype.kind == "f" else a, function(*inputs)
+        )
 
-    crossing = [
-        lax.bitcast_convert_type(array, np.uint8) if is_float else array
-        for array, is_float in zip(arrays, floats, strict=True)
-    ]
-    shape = jax.ShapeDtypeStruct((*answer.shape, dtype.itemsize), np.uint8)
-    crossed = jax.pure_callback(in_bytes, shape, *crossing, vmap_method="sequential")
-    return lax.bitcast_convert_type(crossed, dtype)
+    dtypes, shapes = (
+        [array.dtype for array in arrays],
+        jax.eval_shape(lambda tree: jax.tree.map(as_bytes, tree), like),
+    )
+    crossed = jax.pure_callback(respond, shapes, *map(as_bytes, arrays), vmap_method="sequential")
+    return jax.tree.map(
+        lambda part, own: (
+            lax.bitcast_convert_type(part, own.dtype) if own.dtype.kind == "f" else part
+        ),
+        crossed,
+        like,
+    )

@@ -9,10 +9,10 @@ import dataclasses
 import enum
 import functools
 import hashlib
-import inspect
+import os
 import sys
 import types
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
@@ -33,8 +33,11 @@ _RULE_PARAMETERS = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
-# A rule's other arguments are options such as an axis here; elsewhere they may be the user's code.
-_ARRAY_LIBRARIES = "jax._src.nn.", "jax._src.numpy.", "jax._src.ops.", "jax._src.scipy.special"
+# The rules of these libraries are small, and end in themselves or in plain arithmetic.
+_ARRAY_LIBRARIES = [
+    os.path.join(jax.__path__[0], "_src", *parts.split("/"))
+    for parts in ("nn/", "numpy/", "ops/", "scipy/special", "lax/other")
+]
 _SEARCHED_ORDER = 2  # a search takes no derivatives of a higher order
 
 
@@ -128,6 +131,7 @@ class _Reader:
         self.arrays: list[tuple[Any, bytes]] = []
         self.has_rules = False
         self._of_jax = _of_jax(len(sys.modules))
+        self._open_rules: set[str] = set()
         self._seen: dict[_Identity, tuple[str, bool]] = {}
 
     def fingerprint(self, digests: list[Any]) -> Fingerprint:
@@ -158,18 +162,41 @@ class _Reader:
                 self.has_rules = True
             rules = _RULE_PARAMETERS.get(primitive.name, ())
             settings = [
-                (name, self._rule(value) if name in rules else self.value(value))
+                (name, None if name in rules else self.value(value))
                 for name, value in equation.params.items()
             ]
+            settings += [("rule", self._rule(equation))] if rules else []
             yield primitive.name, list(map(atom, equation.invars)), settings
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
         yield list(map(atom, jaxpr.outvars))
 
-    def _rule(self, thunk: Any) -> str | None:
-        name = self._of_jax.get(id(_rule_behind(thunk)))
-        self.has_rules |= name is None
-        return name
+    def _rule(self, equation: Any) -> Any:
+        """The trace of the derivative of one of JAX's own functions; None for any other."""
+        primal = equation.params["call_jaxpr"].jaxpr
+        source = getattr(primal.debug_info, "func_src_info", "")
+        is_forward = equation.primitive.name == "custom_jvp_call"
+        if not is_forward or not any(f" at {folder}" in source for folder in _ARRAY_LIBRARIES):
+            self.has_rules = True
+            return None
+        if (digest := self.digest(primal)) in self._open_rules:
+            return "itself"
+        avals, params = [atom.aval for atom in equation.invars], equation.params
+
+        def derivative(*inputs: Any) -> Any:
+            call = functools.partial(
+                equation.primitive.bind, **equation.primitive.get_bind_params(params)
+            )
+            return jax.jvp(call, inputs, inputs)
+
+        self._open_rules.add(digest)
+        try:
+            return self.value(jax.make_jaxpr(derivative)(*avals))
+        except TypeError:  # an input is no float
+            self.has_rules = True
+            return None
+        finally:
+            self._open_rules.remove(digest)
 
     def value(self, value: Any) -> Any:
         if _is_numbers(value):
@@ -213,27 +240,12 @@ def _known_as(value: Any) -> Any:
 
 
 @functools.lru_cache(maxsize=1)
-def _of_jax(modules_loaded: int) -> dict[int, str]:
-    """The names of JAX's own primitives and derivative rules, by their identity."""
-    found = {}
-    for name, module in sys.modules.copy().items():
-        for value in list(vars(module).values()) if name.startswith("jax._src.") else ():
-            if issubclass(type(value), Primitive):
-                found[id(value)] = value.name
-            elif type(value) is jax.custom_jvp and value.jvp is not None:
-                home = f"{value.__module__}.{getattr(value, '__name__', '')}"
-                if home.startswith(_ARRAY_LIBRARIES) or not value.nondiff_argnums:
-                    found[id(value.jvp)] = home
-    return found
-
-
-def _rule_behind(thunk: Any) -> Callable | None:
-    """The function given to `defjvp`. If JAX keeps it elsewhere, None costs only a trace."""
-    try:
-        tracer = inspect.getclosurevars(thunk.f).nonlocals["fn"]
-        return tracer.__closure__[tracer.__code__.co_freevars.index("jvp")].cell_contents.f
-    except (AttributeError, KeyError, TypeError, ValueError):
-        return None
+def _of_jax(modules_loaded: int) -> set[int]:
+    """The identities of JAX's own primitives."""
+    loaded = sys.modules.copy().items()
+    modules = (module for name, module in loaded if name.startswith("jax._src."))
+    values = (value for module in modules for value in list(vars(module).values()))
+    return {id(value) for value in values if issubclass(type(value), Primitive)}
 
 
 def _is_jax_s(value: Any) -> bool:

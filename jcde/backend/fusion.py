@@ -18,11 +18,9 @@ from jax.extend.core import jaxprs_in_params
 
 from jcde.backend import private
 from jcde.backend.branches import with_wide_branches
-from jcde.backend.tracing import is_traced, on_cpu
+from jcde.backend.tracing import for_xla_on_a_cpu, is_traced, on_cpu
 
-# The mark is not a promise of XLA's, so it is used only where the tests have passed.
 set_xla_metadata = private.part("set_xla_metadata")
-_SUPPORTED = set_xla_metadata is not None and (0, 10) <= jax.__version_info__[:2] <= (0, 12)
 
 # From these sizes on, XLA hands the work to a library or to several threads.
 _REDUCTION_LIMIT = 4096
@@ -49,6 +47,10 @@ _OTHER_OPERATIONS = frozenset(
     """.split()
 )
 EMITTED = _REDUCTIONS | _OTHER_OPERATIONS | {"dot_general"}
+
+
+def _makes_kernels() -> bool:
+    return set_xla_metadata is not None and for_xla_on_a_cpu()
 
 
 def _size(variable: Any) -> int:
@@ -101,7 +103,7 @@ def settle(tree: Any) -> Any:
     arrays to keep the inputs of that recomputation alive. It cannot look through a call that it
     may not inline, and inside a kernel such a call is free.
     """
-    if not (_SUPPORTED and on_cpu()):
+    if not _makes_kernels():
         return tree
     leaves, structure = jax.tree.flatten(tree)
     leaves = _identity(leaves)
@@ -134,7 +136,7 @@ def fused(function: Callable, *, calls_out: bool = False) -> Callable:
             )
 
         run: Callable = evaluate
-        if _SUPPORTED and on_cpu() and _fits(jaxpr):
+        if _makes_kernels() and _fits(jaxpr):
             run = _as_kernel(run)
         run = run if in_step else sequential_vmap(run)
         outputs = run(
@@ -148,7 +150,7 @@ def fused(function: Callable, *, calls_out: bool = False) -> Callable:
 
 def row_sums(array: Any) -> Any:
     """The sums along the last axis, row by row where one reduction would prevent fusion."""
-    if array.ndim == 2 and array.size >= _REDUCTION_LIMIT:
+    if array.ndim == 2 and array.size >= _REDUCTION_LIMIT and _makes_kernels():
         return each(lambda row: row.sum())(array)
     return array.sum(-1)
 
@@ -157,14 +159,15 @@ def each(function: Callable) -> Callable:
     """`jax.vmap(function)`, but a loop where only the batched form would prevent fusion."""
 
     def call(*batches: Any) -> Any:
+        if on_cpu() and not for_xla_on_a_cpu():
+            return jax.vmap(function)(*batches)
         first = jax.tree.map(lambda leaf: lax.index_in_dim(leaf, 0, keepdims=False), batches)
         if len(jax.tree.leaves(batches)[0]) == 1:
             return jax.tree.map(lambda leaf: lax.expand_dims(leaf, (0,)), function(*first))
         single = jax.jit(function)
         batched = jax.jit(jax.vmap(single))
         if (
-            _SUPPORTED
-            and on_cpu()
+            _makes_kernels()
             and not _fits(batched.trace(*batches).jaxpr.jaxpr)
             and _fits(single.trace(*first).jaxpr.jaxpr)
         ):

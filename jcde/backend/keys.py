@@ -5,8 +5,10 @@ Here word i of a 64-bit key's stream is two keyed rounds of MurmurHash3's finali
 It is made for sampling, not for secrets.
 """
 
+import functools
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -50,16 +52,60 @@ def _bits(key: Array, width: int, shape: tuple[int, ...]) -> Array:
     return low | (_hash(key[1], ~key[0], _counters(shape)).astype("uint64") << np.uint64(32))
 
 
+def _split(key: Array, shape: tuple[int, ...]) -> Array:
+    return _derive(key, _counters(shape), 3)
+
+
+def _fold_in(key: Array, data: Array) -> Array:
+    return _derive(key, jnp.asarray(data, np.uint32), 5)
+
+
 # Threefry's keys are two words as well.
 _GENERATOR = (private.part("define_prng_impl") or (lambda **_: "threefry2x32"))(
     key_shape=(2,),
     seed=lambda seed: _derive(jnp.zeros(2, np.uint32), seed.astype(np.uint32), 1),
-    split=lambda key, shape: _derive(key, _counters(shape), 3),
-    fold_in=lambda key, data: _derive(key, jnp.asarray(data, np.uint32), 5),
+    split=_split,
+    fold_in=_fold_in,
     random_bits=_bits,
     name="jcde",
     tag="jcde",
 )
+
+
+def spelled_out(equation: Any) -> Any:
+    """The trace of an operation on one of these keys, in plain arithmetic; None for any other."""
+    name, params = equation.primitive.name, equation.params
+    if name not in _OPERATIONS or str(equation.invars[0].aval.dtype) != "key<jcde>":
+        return None
+    avals = tuple(atom.aval for atom in equation.invars)
+    options = {option: value for option, value in params.items() if value is not None}
+    if options.pop("num_streams", 1) != 1 or options.keys() != _OPERATIONS[name].keys():
+        return None
+    if len({aval.shape for aval in avals}) > 1:
+        return None
+    return _traced(name, avals, tuple(options[option] for option in _OPERATIONS[name]))
+
+
+_OPERATIONS = {
+    "random_bits": dict.fromkeys(["bit_width", "shape"]),
+    "random_split": dict.fromkeys(["shape"]),
+    "random_fold_in": {},
+}
+
+
+@functools.lru_cache(maxsize=64)
+def _traced(name: str, avals: tuple, options: tuple) -> Any:
+    def operation(key: Array, *data: Array) -> Array:
+        words = jax.random.key_data(key)
+        if name == "random_bits":
+            return _bits(words, *options)
+        new = _fold_in(words, *data) if data else _split(words, *options)
+        return jax.random.wrap_key_data(new, impl=_GENERATOR)
+
+    function: Callable = operation
+    for _ in avals[0].shape:
+        function = jax.vmap(function)
+    return jax.make_jaxpr(function)(*avals)
 
 
 def key_words(key: Any) -> Array:

@@ -10,8 +10,6 @@ PARTS = {
     "set_xla_metadata": "jax.experimental.xla_metadata",  # marks a call as one CPU kernel
     "serialize": "jax.experimental.serialize_executable",  # keeps compiled programs on disk
     "deserialize_and_load": "jax.experimental.serialize_executable",
-    "AutoLayoutSingleton": "jax._src.layout",  # which a stored program must not copy
-    "buffer_callback": "jax.experimental.buffer_callback",  # calls a black box cheaply under jit
     "define_prng_impl": "jax.extend.random",  # cheap random numbers
     "_check_vma": "jax._src.config",  # lets a solve run under shard_map's check of types
 }

@@ -11,7 +11,8 @@ from jax.extend.core import get_opaque_trace_state
 
 PyTree = Any
 
-_as_on_accelerator = jax.make_user_context(False)  # which JAX's caches of traces tell apart
+# What a trace is for, if not for XLA on the default device. JAX's caches tell these apart.
+_target = jax.make_user_context(None)
 with jax.core.eval_context():
     _NO_TRACE = get_opaque_trace_state()
 
@@ -51,8 +52,8 @@ def is_array(leaf: Any) -> bool:
 
 def on_cpu() -> bool:
     """Whether what is traced now is meant for a CPU: by the mesh, or the default device."""
-    if _as_on_accelerator.value:
-        return False
+    if _target.value is not None:
+        return _target.value == "generator"
     meshed = jax.sharding.get_abstract_mesh().abstract_device
     if meshed is not None:
         return meshed.device_kind == "cpu"
@@ -62,7 +63,16 @@ def on_cpu() -> bool:
 
 def accelerator_path() -> contextlib.AbstractContextManager:
     """Within this, a CPU runs the code that a GPU or a TPU would."""
-    return _as_on_accelerator(True)
+    return _target("accelerator")
+
+
+def for_the_generator() -> contextlib.AbstractContextManager:
+    """Within this, what is traced is for `native`, and so for a CPU whatever the device is."""
+    return _target("generator")
+
+
+def for_xla_on_a_cpu() -> bool:
+    return _target.value is None and on_cpu()
 
 
 def x64_enabled() -> bool:

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jcde.derivatives.rows import Rows, bound_on, generic
 from jcde.derivatives.tableau import Tableau, eliminate
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 
 _ROUNDINGS = 16
 _SOLVER_NOISE = 1e-12  # an adaptive step size magnifies the rounding errors of an ODE's solution

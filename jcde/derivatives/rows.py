@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jcde.derivatives.modes import difference_steps, jacobian_at_zero
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 from jcde.modelling.outputs import finite_slack
 
 _SIZES_IN_A_UNIT = 10  # where the range is too wide to be the unit, as if it were ±5 |x|

@@ -15,8 +15,8 @@ from jcde.backend.promotion import standard_promotion
 from jcde.backend.tracing import is_traced
 from jcde.backend.underivable import underivable
 from jcde.derivatives.sensitivity import Sensitivity, sensitivity
-from jcde.evaluation.model import Model
-from jcde.evaluation.traced import TracedModel
+from jcde.model.model import Model
+from jcde.model.traced import TracedModel
 from jcde.result import Result, user_point
 
 _NO_THIRD_ORDER = (
@@ -38,7 +38,8 @@ def with_derivatives(model: Model, result: Result) -> Result:
     coding = model.coding
     if result.coordinates is not None:
         floats["x"] = None
-    plain = dataclasses.replace(model, coding=None)
+    # With its numbers as operands, a model whose constants were edited compiles nothing anew.
+    plain = dataclasses.replace(model.general, coding=None, fractional=None)
     attached = _attach(result.terms.maximize, plain, result.success, floats)
     if coding is not None and result.coordinates is not None:
         # The rule works in the search's terms, and JAX differentiates the way back to the user's.

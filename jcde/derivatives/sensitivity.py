@@ -13,7 +13,7 @@ from jcde.derivatives.modes import difference_steps, jacobian_at_zero
 from jcde.derivatives.optimum import Optimum, refine
 from jcde.derivatives.rows import Rows, bound_on, generic
 from jcde.derivatives.tableau import eliminate
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 
 
 def _dependence(model: TracedModel, optimum: Optimum) -> tuple[Array, Array]:

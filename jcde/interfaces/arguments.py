@@ -1,4 +1,4 @@
-"""The arguments of a solve: checked here, once, and turned into what the engine runs."""
+"""The arguments of a solve: checked here, once, and turned into a `Search`."""
 
 import dataclasses
 import numbers
@@ -9,117 +9,138 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.algorithms.asking import Asking
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
+from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.jaxprs import first_output_varies
-from jcde.backend.tracing import (
-    PyTree,
-    array_module,
-    in_transformation,
-    is_array,
-    is_traced,
-    without_tangents,
-)
-from jcde.engine.search import Search
-from jcde.evaluation.host import Host
-from jcde.evaluation.known import Known
-from jcde.evaluation.model import Model
-from jcde.evaluation.remote import RemoteModel
-from jcde.evaluation.traced import TracedModel
-from jcde.evaluation.workers import Spread, read_workers
+from jcde.backend.tracing import PyTree, array_module, is_array, is_traced, without_tangents
+from jcde.blackbox import box as black_boxes
+from jcde.blackbox.box import BlackBox
+from jcde.blackbox.calls import Waits
+from jcde.blackbox.known import Known
+from jcde.blackbox.table import columns
+from jcde.blackbox.workers import Workers, read_workers
 from jcde.interfaces import simulators
 from jcde.ledger import Task, history_marks
-from jcde.local.scaling import has_no_wide_range
+from jcde.model.model import Model
+from jcde.model.remote import RemoteModel
+from jcde.model.traced import TracedModel
 from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.functions import Separate
 from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem, check_problem
+from jcde.run.search import Search
 
 MAX_EVALS = 2_000_000_000  # the counters have 32 bits
 _MOST_OPTIMA = 1000  # the end of every local solve is compared with all of them
 
 
-def read_search(
-    problem: Problem,
-    algorithm: Algorithm | None = None,
-    *,
-    max_evals: int | None = None,
-    target: Any = None,
-    workers: Any = None,
-    x0: PyTree = None,
-    several_objectives: bool = False,
-    optima: int | None = None,
-    spread: Spread | None = None,
-    known: Any = None,
-) -> Search:
-    check_problem(problem)
-    algorithm = read_algorithm(algorithm)
-    exact = simulators.check_search(problem, algorithm, known, target, optima)
-    if max_evals is None and problem.noisy:
-        max_evals = simulators.NOISY_CALLS_PER_VARIABLE * problem.dim
-    if max_evals is None:
-        budget = min(algorithm.default_budget(problem.dim), MAX_EVALS)
-    else:
-        budget = read_count("max_evals", max_evals, MAX_EVALS)
-    target = _read_target(target, problem.dtype, problem.maximize is True)
-    if workers not in (None, 1) and not problem.black_box:
-        raise ValueError(
-            "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
-            "in batches, so leave it out"
+class Plan:
+    """The checked arguments of a solve. A black box is not called before the plan is `opened`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        algorithm: Algorithm | None = None,
+        *,
+        max_evals: int | None = None,
+        target: Any = None,
+        workers: Any = None,
+        optima: int | None = None,
+        known: Any = None,
+        several_objectives: bool = False,
+    ) -> None:
+        check_problem(problem)
+        self.problem, self.algorithm = problem, (algorithm := read_algorithm(algorithm))
+        self._exact = simulators.check_search(problem, algorithm, known, target, optima)
+        if max_evals is None and problem.noisy:
+            max_evals = simulators.NOISY_CALLS_PER_VARIABLE * problem.dim
+        if max_evals is None:
+            self.budget = min(algorithm.default_budget(problem.dim), MAX_EVALS)
+        else:
+            self.budget = read_count("max_evals", max_evals, MAX_EVALS)
+        self._is_open_ended, self._several_objectives = max_evals is None, several_objectives
+        self._target = _read_target(target, problem.dtype, problem.maximize is True)
+        if workers not in (None, 1) and not problem.black_box:
+            raise ValueError(
+                "`workers` is for a Problem with black_box=True: JAX already runs traced functions "
+                "in batches, so leave it out"
+            )
+        self.workers = Workers(read_workers(workers, problem.vectorized))
+        self._optima = 0 if optima is None else _read_optima(optima, algorithm)
+        self._needs_box = getattr(algorithm, "needs_box", True)
+        if self._needs_box and not is_traced((problem.lower, problem.upper)):
+            _check_box(problem, type(algorithm).__name__)
+        self._known = None if known is None else Known.of(problem, known)
+        self._searched = problem.searched()
+        if problem.black_box and is_traced(self._searched):
+            raise TypeError(
+                "a black box needs known bounds and `args`, not traced ones, because it is called "
+                "once before the search is compiled: loop over them in Python"
+            )
+        self._traced = None if problem.black_box else self._checked(TracedModel.of(self._searched))
+
+    def search(self, x0: PyTree = None) -> Search:
+        return self.workers.finish(self.opened(x0))
+
+    def opened(self, x0: PyTree = None) -> Waits[Search]:
+        points = read_x0(self.problem, x0)
+        if self._traced is not None:
+            return self._search(self._traced, None, points, self.budget)
+        # A black box that fails at its first point tries these next.
+        hints = np.asarray(read_x0(self.problem, None) if is_traced(points) else points)
+        is_local = getattr(self.algorithm, "is_local", False)
+        box = yield from black_boxes.opened(
+            self._searched,
+            self.budget,
+            hints,
+            self._known,
+            is_local=is_local,
+            copes_without_f=isinstance(self.algorithm, WithLocalSolves),
+            several_objectives=self._several_objectives,
         )
-    count = 0 if optima is None else _read_optima(optima, algorithm)
-    needs_box, bounds = getattr(algorithm, "needs_box", True), (problem.lower, problem.upper)
-    if needs_box and not is_traced(bounds):
-        _check_box(problem, type(algorithm).__name__)
-    # A black box that fails at its first point tries these next.
-    hints = _read_x0(problem, x0 if problem.black_box and not is_traced(x0) else None)
-    earlier = None if known is None else Known.of(problem, known)
-    stated, coding, problem = problem, problem.coding(), problem.searched()
-    host, asks = None, isinstance(algorithm, Asking)
-    if problem.black_box:
-        is_local = getattr(algorithm, "is_local", False)
-        spread = spread or read_workers(workers, problem.vectorized)
-        host = Host(
-            problem,
-            spread,
-            budget,
-            np.asarray(hints),
-            is_local,
-            known=earlier,
-            copes_without_f=asks,
-            several_objectives=several_objectives,
+        model = self._checked(RemoteModel.of(self._searched, box.outputs.signature, self._exact))
+        budget = self.budget
+        if not box.outputs.works:
+            budget = min(budget, len(box.first_points) + len(hints))
+        # A local algorithm's probe is the first point of `x0`, unless that failed.
+        rest = points[int(is_local and not is_traced(points)) :]
+        points = array_module(points).concatenate([box.first_points, rest])
+        seeds = simulators.known_seeds(box, self.algorithm)[: max(budget - len(points), 0)]
+        if seeds:
+            points = array_module(points).concatenate([points, columns(seeds)[0]])
+        return self._search(model, box, points, budget)
+
+    def _checked(self, model: Model) -> Model:
+        if model.signature.objectives > 1 and not self._several_objectives:
+            raise ValueError(
+                f"the objective must return one number, got {model.signature.objectives}. Sum "
+                "them, or use jcde.pareto_front(problem) if they are several objectives"
+            )
+        return model
+
+    def _search(self, model: Model, box: BlackBox | None, x0: Array, budget: int) -> Search:
+        problem, searched = self.problem, model
+        if len(x0) > budget:
+            raise ValueError(f"`max_evals` must be at least {len(x0)} to evaluate all of `x0`")
+        if self._needs_box and is_traced((problem.lower, problem.upper)):
+            searched = _invalid_unless_boxed(model)
+        seeks_feasibility = isinstance(self.algorithm, WithLocalSolves) and not (
+            self._optima or problem.noisy or _has_objective(problem, model, box)
         )
-    if host is not None and not host.answers:
-        budget = min(budget, len(host.probe) + len(hints))
-    model: Model = (
-        TracedModel.of(problem)
-        if host is None
-        else RemoteModel.of(problem, host.signature, host, exact)
-    )
-    if model.signature.objectives > 1 and not several_objectives:
-        raise ValueError(
-            f"the objective must return one number, got {model.signature.objectives}. Sum them, or "
-            "use jcde.pareto_front(problem) if they are several objectives"
-        )
-    searched = _invalid_unless_boxed(model) if needs_box and is_traced(bounds) else model
-    searched = without_tangents(searched)  # the search is never differentiated
-    # Elsewhere new bounds must compile nothing; here they mean a new program in any case.
-    if host is None and not is_traced(bounds) and in_transformation(searched):
-        searched = dataclasses.replace(searched, is_narrow=has_no_wide_range(model))
-    seeks_feasibility = (
-        asks and not (count or problem.noisy) and not _has_objective(stated, model, host)
-    )
-    if seeks_feasibility:
-        target = problem.dtype.type(np.inf)
-    marks, open_ended = history_marks(budget), np.bool_(max_evals is None)
-    task = Task(searched, marks, target, open_ended, np.bool_(seeks_feasibility), count)  # type: ignore[arg-type]
-    data = list(filter(is_array, jax.tree.leaves(problem.args)))
-    data += [] if host is None or earlier is None else host.known
-    model = dataclasses.replace(model, coding=coding)
-    return Search(algorithm, without_tangents(task), model, host, data)
+        target = problem.dtype.type(np.inf) if seeks_feasibility else self._target
+        flags = np.bool_(self._is_open_ended), np.bool_(seeks_feasibility)
+        task = Task(searched, history_marks(budget), target, *flags, self._optima)  # type: ignore[arg-type]
+        data = list(filter(is_array, jax.tree.leaves(self._searched.args)))
+        data += columns(box.table.known) if box is not None and box.table.known else ()
+        coding = problem.coding()
+        if coding is not None and self._several_objectives:
+            coding = coding.for_objectives(model.signature.objective_names)
+        model = dataclasses.replace(model, coding=coding)
+        # The search is never differentiated.
+        return Search(self.algorithm, without_tangents(task), model, x0, box, self.workers, data)
 
 
 def _check_box(problem: Problem, searcher: str) -> None:
@@ -135,20 +156,7 @@ def _invalid_unless_boxed(model: Model) -> Model:
     return dataclasses.replace(model, lower=jnp.where(boxed, model.lower, np.nan))
 
 
-def read_known_points(problem: Problem, search: Search, x0: PyTree) -> Array:
-    """The points to evaluate first, as rows: a black box's probe, `x0`, and the best `known`."""
-    points = _read_x0(problem, x0)
-    if search.host is not None:
-        # A local algorithm's probe is the first point of `x0`, unless that failed.
-        probed = getattr(search.algorithm, "is_local", False) and not is_traced(points)
-        points = array_module(points).concatenate([search.host.probe, points[int(probed) :]])
-    if len(points) > search.max_evals:
-        raise ValueError(f"`max_evals` must be at least {len(points)} to evaluate all of `x0`")
-    seeds = simulators.known_seeds(search)[: search.max_evals - len(points)]
-    return array_module(points).concatenate([points, seeds]) if len(seeds) else points
-
-
-def _read_x0(problem: Problem, x0: PyTree) -> Array:
+def read_x0(problem: Problem, x0: PyTree) -> Array:
     layout, dtype = problem.layout, problem.dtype
     if x0 is None:
         return np.zeros((0, layout.dim), dtype)  # type: ignore[return-value]
@@ -196,7 +204,7 @@ def _read_target(target: Any, dtype: np.dtype, maximize: bool) -> Array:
 
 
 def _read_optima(optima: Any, algorithm: Algorithm) -> int:
-    if not isinstance(algorithm, Asking):
+    if not isinstance(algorithm, WithLocalSolves):
         raise ValueError(
             f"`optima` lists where local solves ended, and {type(algorithm).__name__} makes none: "
             "use Auto, Multistart or SQP"
@@ -204,9 +212,9 @@ def _read_optima(optima: Any, algorithm: Algorithm) -> int:
     return read_count("optima", optima, _MOST_OPTIMA)
 
 
-def _has_objective(problem: Problem, model: Model, host: Host | None) -> bool:
+def _has_objective(problem: Problem, model: Model, box: BlackBox | None) -> bool:
     if isinstance(model, TracedModel):
         return first_output_varies(model.program.jaxpr)
     if isinstance(problem.functions, Separate):
         return problem.functions.function.value is not None
-    return host is None or host.has_objective
+    return box is None or "f" not in box.outputs.holes

@@ -11,16 +11,17 @@ import numpy as np
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.keys import key_words
 from jcde.backend.tracing import PyTree, x64_enabled
-from jcde.engine import archive
-from jcde.engine.checkpoint import writable
-from jcde.evaluation.calls import Values, failure, read_outputs
-from jcde.evaluation.host import check_same_outputs
-from jcde.evaluation.model import Signature
+from jcde.blackbox.calls import Values, failure, read_outputs
+from jcde.blackbox.outputs import check_same_outputs
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.storing import NotStorable, restored, stored
 from jcde.interfaces.told_search import ToldSearch
+from jcde.model.model import Signature
 from jcde.modelling.coding import read_maximize, stated_point
 from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
+from jcde.run import archive
+from jcde.run.checkpoint import writable
 
 
 class AskTell:
@@ -84,7 +85,8 @@ class AskTell:
         self._told: dict[int, Values] = {}  # of the batch that was last asked for, by their places
         self._problem = Problem.from_model(_never_called, **arguments, black_box=True)
         self._signature = next((v.signature for v in probed if v.error is None), None)
-        self._search = ToldSearch(self._problem, key, x0, options, probed, resumes)
+        self._search = ToldSearch(Plan(self._problem, **options), key, x0, probed, resumes)
+        self._must_ask = False
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the search to a file, atomically, with every value that it has been told."""
@@ -118,7 +120,9 @@ class AskTell:
         search = cls.__new__(cls)
         kept = {name: restored(value) for name, value in notes["arguments"].items()}
         search._begin(kept | arguments, probed, path if arrays else None)
-        search._told = {place: _restored_values(entry) for place, entry in notes.get("told", ())}
+        search._must_ask = not search.done and not search._search.has_saved_batch
+        for place, entry in () if search._must_ask else notes.get("told", ()):
+            search._told[place] = _restored_values(entry)
         return search
 
     def _pending(self) -> list[np.ndarray]:
@@ -133,7 +137,7 @@ class AskTell:
 
     def ask(self) -> list[PyTree]:
         """The points to evaluate next, shaped like the variables. Asking again repeats them."""
-        plain = self._problem.searched()
+        plain, self._must_ask = self._problem.searched(), False
         return [stated_point(plain.layout, plain.args, x.copy()) for x in self._pending()]
 
     def tell(
@@ -153,6 +157,11 @@ class AskTell:
                 `ask` goes on giving the whole batch until all are told.
         """
         size = len(self._pending())
+        if self._must_ask:
+            raise ValueError(
+                "an older jcde saved this search without the batch that it waited for, and it goes "
+                "on with other points: `ask` for those first"
+            )
         places = self._read_which(which, size)
         count = len(places)
         columns = {"funs": funs, "inequalities": inequalities, "equalities": equalities}
@@ -169,7 +178,7 @@ class AskTell:
         self._told |= dict(zip(places, values, strict=True))
         if len(self._told) == size:
             told, self._told = self._told, {}
-            self._search.tell([told[place] for place in range(size)])
+            self._search.tell(told)
 
     def _read_which(self, which: Any, size: int) -> list[int]:
         indices = np.arange(size) if which is None else np.asarray(which)

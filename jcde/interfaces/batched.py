@@ -1,8 +1,8 @@
 """`batched`: a function of many instances, on all the cores or devices."""
 
 import contextlib
+import dataclasses
 import functools
-import math
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -10,16 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jcde.backend.cores import on_threads, thread_count
 from jcde.backend.lapack import waits_for_threads
 from jcde.backend.tracing import in_transformation, on_cpu
-from jcde.engine.memory import memory_bytes
-from jcde.engine.progress import live_display
-from jcde.evaluation.runtime_errors import model_errors_explained
+from jcde.model.runtime_errors import model_errors_explained
+from jcde.run.memory import memory_bytes
+from jcde.run.progress import live_display
+from jcde.run.scheduler import Schedule
 
-# On one CPU, so many pieces keep its cores busy to the end. They never depend on the number of
-# cores, so no bit does.
-_PIECES = 64
 _MEMORY_SHARE = 1 / 16  # for one piece on a CPU, where many are under way at once
 _DEVICE_MEMORY_SHARE = 1 / 2  # on an accelerator, which also holds the arguments
 
@@ -68,14 +65,12 @@ def batched(function: Callable, in_axes: Any = 0, *, progress: bool = False) -> 
         if count is None or count < 2:  # JAX names the fault, if there is one
             return jitted(*arguments, **named)
 
-        def piece(first: int, size: int) -> tuple:
-            """The last instance is repeated to fill its piece."""
-            places = np.minimum(np.arange(first, first + size), count - 1)
+        def piece(schedule: Schedule, number: int) -> tuple:
             parts = (
-                leaf if axis is None else _take(leaf, places, axis)
+                leaf if axis is None else schedule.taken(leaf, number, axis)
                 for leaf, axis in zip(leaves, axes, strict=True)
             )
-            return structure.unflatten(parts)
+            return jax.device_put(structure.unflatten(parts), schedule.device(number))
 
         return _in_pieces(jitted, piece, count, progress)
 
@@ -105,48 +100,25 @@ def _count(leaves: list[Any], axes: list[int | None]) -> int | None:
     return count
 
 
-def _take(leaf: Any, places: np.ndarray, axis: int) -> Any:
-    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-        data = _take(jax.random.key_data(leaf), places, axis % leaf.ndim)
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
-    return np.take(np.asarray(leaf), places, axis)
+def _in_pieces(jitted: Any, piece: Callable, count: int, progress: bool) -> Any:
+    schedule, share = Schedule.of(count), _MEMORY_SHARE if on_cpu() else _DEVICE_MEMORY_SHARE
+    room = memory_bytes() / jax.device_count() * share
 
-
-def _in_pieces(jitted: Any, piece: Callable[[int, int], tuple], count: int, progress: bool) -> Any:
-    default = jax.device_put(np.int32(0)).device
-    devices = (
-        jax.local_devices(backend=default.platform)
-        if jax.default_device.value is None
-        else [default]
-    )
-    # A power of two, so that most other counts compile nothing.
-    size = (
-        2 ** math.ceil(math.log2(max(count / _PIECES, 1)))
-        if on_cpu()
-        else math.ceil(count / len(devices))
-    )
-    room = (
-        memory_bytes() / jax.device_count() * (_MEMORY_SHARE if on_cpu() else _DEVICE_MEMORY_SHARE)
-    )
-
-    def traced(device: Any) -> Any:
-        arguments, named = jax.device_put(piece(0, size), device)
+    def traced(number: int) -> Any:
+        arguments, named = piece(schedule, number)
         return jitted.trace(*arguments, **named)
 
-    while (needs := _needs(traced(devices[0]))).memory > room and size > 1:
-        size = max(int(size * room / needs.memory), 1)
-    firsts = range(0, count, size)
-    devices = devices[: len(firsts)]
-    programs = [traced(device).lower().compile() for device in devices]
+    while (needs := _needs(traced(0))).memory > room and schedule.size > 1:
+        size = max(int(schedule.size * room / needs.memory), 1)
+        schedule = dataclasses.replace(schedule, size=size)
+    programs = [traced(k).lower().compile() for k in schedule.pieces[: len(schedule.devices)]]
 
-    def run(first: int) -> Any:
-        turn = first // size % len(devices)
-        arguments, named = jax.device_put(piece(first, size), devices[turn])
-        return programs[turn](*arguments, **named)
+    def run(number: int) -> Any:
+        arguments, named = piece(schedule, number)
+        return programs[number % len(programs)](*arguments, **named)
 
-    threads = 1 if needs.must_run_alone else thread_count() if on_cpu() else len(devices)
-    outputs = list(_shown(on_threads(run, firsts, threads), size, count, progress))
-    return jax.tree.map(lambda *parts: _joined(parts, count), *outputs)
+    outputs = schedule.map(run, schedule.pieces, needs.must_run_alone)
+    return jax.device_put(schedule.joined(list(_shown(outputs, schedule, progress))))
 
 
 def _needs(traced: Any) -> _Needs:
@@ -162,18 +134,10 @@ def _needs(traced: Any) -> _Needs:
     return _needs_by_jaxpr[traced.jaxpr]
 
 
-def _joined(parts: tuple, count: int) -> Any:
-    if jax.dtypes.issubdtype(parts[0].dtype, jax.dtypes.prng_key):
-        data = _joined(tuple(map(jax.random.key_data, parts)), count)
-        return jax.random.wrap_key_data(data, impl=jax.random.key_impl(parts[0]))
-    return jax.device_put(np.concatenate(list(map(np.asarray, parts)))[:count])
-
-
-def _shown(outputs: Iterator, size: int, count: int, progress: bool) -> Iterator:
+def _shown(outputs: Iterator, schedule: Schedule, progress: bool) -> Iterator:
     if not progress:
         yield from outputs
         return
     with live_display() as display:
-        yield from display.track(
-            outputs, math.ceil(count / size), description=f"{count:,} instances"
-        )
+        description = f"{schedule.count:,} instances"
+        yield from display.track(outputs, len(schedule.pieces), description=description)

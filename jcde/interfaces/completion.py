@@ -8,22 +8,21 @@ import jax
 import numpy as np
 
 from jcde.backend.tracing import is_traced
-from jcde.engine.search import Search
-from jcde.evaluation.call_log import Entry, joined
-from jcde.evaluation.known import Calls
-from jcde.evaluation.noise_watch import has_two_values
-from jcde.evaluation.remote import Flag
+from jcde.blackbox.known import CallHistory
+from jcde.blackbox.noise_watch import has_two_values
+from jcde.blackbox.table import Call, columns
 from jcde.ledger import Status
 from jcde.modelling.coding import Coding
 from jcde.modelling.problem import Problem
 from jcde.result import Result, user_point
+from jcde.run.search import Search
 
 _ERRORS = 3  # a noisy constraint holds if its mean is within so many standard errors of holding
 _RAN_ITS_COURSE = Status.CONVERGED, Status.BUDGET_SPENT, Status.INFEASIBLE, Status.NOT_FINITE
 
 
 def completed(result: Result, problem: Problem, search: Search) -> Result:
-    if search.host is None:
+    if search.box is None:
         return _with_traced_aux(result, problem) if problem.has_aux else result
     if is_traced(result):
         return result
@@ -43,13 +42,14 @@ def _with_traced_aux(result: Result, problem: Problem) -> Result:
 
 class _Completion:
     def __init__(self, problem: Problem, search: Search) -> None:
-        assert search.host is not None
-        self._problem, self._host, self._model = problem, search.host, search.model
+        assert search.box is not None
+        self._problem, self._box, self._model = problem, search.box, search.model
+        self._workers = search.workers
         self._coding = search.model.coding or Coding({}, (), problem.layout, False)
         self._tolerance = np.asarray(search.model.equality_tol)
 
     def of(self, result: Result) -> Result:
-        problem, log = self._problem, self._host.journal.log
+        problem, made = self._problem, self._box.table.charged
         if problem.noisy or problem.keep_feasible or problem.has_aux:
             if np.ndim(result.fun):
                 runs = [
@@ -61,15 +61,15 @@ class _Completion:
                 result = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
             else:
                 result = self._of_run(result, 0)
-        if not log.entries:  # a checkpoint of an older format has none
+        if not made:  # a checkpoint of an older format has none
             return result
-        x, values = self._table(log.entries)
+        x, values = self._table(made)
         if not problem.noisy and has_two_values(x, values):
             terms = dataclasses.replace(result.terms, met_noise=True)
             result = dataclasses.replace(result, terms=terms)
         fun, g, h = self._split(values)
         points = self._coding.decode(self._model.layout.unflatten(x))
-        calls = Calls(
+        calls = CallHistory(
             points, self._coding.signed(fun), g if g.size else None, h if h.size else None
         )
         object.__setattr__(result, "calls", calls)
@@ -79,18 +79,12 @@ class _Completion:
         g, h = np.split(values[..., 1:], [self._model.n_inequalities], axis=-1)
         return values[..., 0], g, h
 
-    def _table(self, entries: list[Entry]) -> tuple[np.ndarray, np.ndarray]:
+    def _table(self, calls: list[Call]) -> tuple[np.ndarray, np.ndarray]:
         """The points and their values, with NaN for an objective that was never called."""
-        x, rows = joined([entry for entry in entries if not entry.objective_alone])
-        values = rows[:, : -len(Flag)]
-        lacking = np.flatnonzero(rows[:, Flag.HAS_FUN] == 0)
-        later = {
-            bytes(point): row[0]
-            for entry in entries
-            if entry.objective_alone
-            for point, row in zip(entry.x, entry.rows, strict=True)
-        }
-        values[lacking, 0] = [later.get(bytes(point), np.nan) for point in x[lacking]]
+        whole = [call for call in calls if not call.objective_alone]
+        later = {call.key: call.values[0] for call in calls if call.objective_alone}
+        x, values = columns(whole)
+        values[:, 0] = [c.values[0] if c.has_fun else later.get(c.key, np.nan) for c in whole]
         values[self._is_barred(values), 0] = np.nan
         return x, values
 
@@ -103,18 +97,19 @@ class _Completion:
         return np.maximum(misses - allowance, 0).sum(-1)
 
     def _of_run(self, result: Result, run: int) -> Result:
-        entries = self._host.journal.log.of_run(run)
-        if self._problem.keep_feasible and entries:
-            result = self._without_barred(result, *self._table(entries))
+        calls = self._box.table.of_run(run)
+        if self._problem.keep_feasible and calls:
+            result = self._without_barred(result, *self._table(calls))
         if self._problem.noisy:
-            result = self._with_means(result, entries)
+            result = self._with_means(result, calls)
         if self._problem.has_aux:
             flat = (
                 self._model.layout.flatten(result.x)
                 if result.coordinates is None
                 else result.coordinates
             )
-            aux = self._host.aux_at(np.asarray(flat)) if np.isfinite(result.fun) else None
+            finding = self._box.aux_at(np.asarray(flat))
+            aux = self._workers.finish(finding) if np.isfinite(result.fun) else None
             result = dataclasses.replace(result, aux=aux)
         return result
 
@@ -132,10 +127,10 @@ class _Completion:
         least = np.nan_to_num(self._excess(values), nan=np.inf).argmin()
         return self._at(result, x[least], values[least], self._excess(values[least]))
 
-    def _with_means(self, result: Result, entries: list[Entry]) -> Result:
+    def _with_means(self, result: Result, calls: list[Call]) -> Result:
         """Each batch of a noisy search begins with fresh calls at its centre."""
         estimates, spent = [], 0
-        for batch, group in itertools.groupby(entries, lambda entry: entry.batch):
+        for batch, group in itertools.groupby(calls, lambda call: call.batch):
             x, values = self._table(list(group))
             spent += len(x)
             means, errors = _means(values[(x == x[0]).all(1)])

@@ -1,7 +1,6 @@
 """`pareto_front`: the best trade-offs between several objectives."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -14,15 +13,12 @@ from jcde.algorithms.front import AutoFront
 from jcde.algorithms.front.selection import select
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
-from jcde.backend.tracing import PyTree, array_module, is_traced
-from jcde.engine.chunks import Keeper, run_in_chunks
-from jcde.engine.drivers import driver
-from jcde.engine.programs import TO_THE_END, State
-from jcde.evaluation.model import Model
-from jcde.evaluation.runtime_errors import model_errors_explained
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.backend.tracing import PyTree, array_module, in_transformation, is_traced
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.front_result import ParetoFront
 from jcde.ledger import Status, Task
+from jcde.model.model import Model
+from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.checks import read_count
 from jcde.modelling.coding import Coding
 from jcde.modelling.outputs import stated_slack
@@ -30,6 +26,10 @@ from jcde.modelling.problem import Problem
 from jcde.operators.dominance import dominators, objectives, undominated
 from jcde.points import rows
 from jcde.result import Terms, final_status
+from jcde.run.loop import Loop
+from jcde.run.programs import State
+from jcde.run.runs import Runs
+from jcde.run.transformed import at_once
 
 _USUAL_SIZE = 100
 _MAX_SIZE = 5000  # every generation compares all pairs
@@ -73,29 +73,17 @@ def pareto_front(
     else:
         size = read_count("size", size, _MAX_SIZE)
     searcher = _read_algorithm(algorithm, size)
-    search = read_search(
-        problem,
-        searcher,
-        max_evals=max_evals,
-        workers=workers,
-        several_objectives=True,
-        known=known,
-    )
-    if (coding := search.model.coding) is not None:
-        coding = coding.for_objectives(search.model.signature.objective_names)
-        search.model = dataclasses.replace(search.model, coding=coding)
-    run = driver(search, key, read_known_points(problem, search, x0), None)
-    # A front's result is not its best point.
-    run.result = functools.partial(search.call, _Finish(size))  # type: ignore[method-assign]
-    if not run.traced:
-        found = jax.device_get(run_in_chunks(run, Keeper(run, None), None, progress=progress))
+    options = {"workers": workers, "known": known, "several_objectives": True}
+    search = Plan(problem, searcher, max_evals=max_evals, **options).search(x0)
+    if not in_transformation((search.task, search.x0, key)):
+        found = Loop(Runs(search, key, None, _Finish(size)), progress=progress).to_the_end()
     elif progress:
         raise ValueError(
             "`progress` needs the host between compiled chunks, so it cannot be used inside jit, "
             "vmap or scan: leave it out, or call pareto_front directly"
         )
     else:
-        found = run.result(run.advance(run.start(), TO_THE_END))
+        found = at_once(search, key, None, _Finish(size), spread=False)
     return _in_user_terms(found, search.model)
 
 

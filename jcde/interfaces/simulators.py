@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from jcde.algorithms.asking import Asking
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.auto.constants import SAMPLE_SIZE
 from jcde.algorithms.protocol import Algorithm
+from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.tracing import in_transformation, is_traced
-from jcde.engine.search import Search
-from jcde.evaluation.model import search_box
+from jcde.blackbox.box import BlackBox
+from jcde.blackbox.table import Call
+from jcde.model.model import search_box
 from jcde.modelling.problem import Problem
 
 NOISY_CALLS_PER_VARIABLE = 1000  # without `max_evals`: means improve for as long as calls are made
@@ -31,7 +32,7 @@ def check_search(
     if problem.noisy:
         _check_noisy(problem, algorithm, target, optima)
     exact = problem.derivatives is not None and getattr(algorithm, "jacobian", None) == "exact"
-    if exact and not isinstance(algorithm, Asking):
+    if exact and not isinstance(algorithm, WithLocalSolves):
         raise ValueError(
             "a black box's `derivatives` serve Auto, Multistart and SQP, with one objective. Give "
             "this search's algorithm jacobian='finite_difference', or leave them out"
@@ -40,7 +41,7 @@ def check_search(
 
 
 def refuse_in_transformation(problem: Problem, known: Any) -> None:
-    if not problem.black_box or is_traced(problem):  # the host refuses a traced one
+    if not problem.black_box or is_traced(problem):  # which has an error of its own
         return
     traits = "noisy", "keep_feasible", "derivatives", "has_aux"
     used = [name for name in traits if getattr(problem, name)] + ["known"] * (known is not None)
@@ -68,11 +69,10 @@ def _check_noisy(problem: Problem, algorithm: Algorithm, target: Any, optima: An
         )
 
 
-def known_seeds(search: Search) -> Any:
+def known_seeds(box: BlackBox, algorithm: Algorithm) -> list[Call]:
     """The best known points. The search evaluates them first, which costs nothing."""
-    if search.host is None or search.host.is_noisy:
-        return np.zeros((0, search.model.dim))
-    algorithm = search.algorithm
-    if isinstance(algorithm, Asking):
-        return search.host.known[0][: 1 if algorithm.is_local else SAMPLE_SIZE - 1]
-    return search.host.known[0][:_POPULATION]
+    if box.table.is_noisy:
+        return []
+    if isinstance(algorithm, WithLocalSolves):
+        return box.table.known[: 1 if algorithm.is_local else SAMPLE_SIZE - 1]
+    return box.table.known[:_POPULATION]

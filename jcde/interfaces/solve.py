@@ -3,21 +3,21 @@
 import os
 from typing import Any
 
-import jax
-
 from jcde.algorithms.protocol import Algorithm
-from jcde.backend.tracing import PyTree, is_traced
+from jcde.backend.tracing import PyTree, in_transformation, is_traced
 from jcde.derivatives.rule import with_derivatives
-from jcde.engine.chunks import Keeper, run_in_chunks
-from jcde.engine.drivers import driver
-from jcde.engine.programs import TO_THE_END
-from jcde.evaluation.runtime_errors import model_errors_explained
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
 from jcde.interfaces.simulators import refuse_in_transformation
+from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.checks import check_number, read_count
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.run import programs
+from jcde.run.checkpoint import Checkpoint, writable
+from jcde.run.loop import Loop
+from jcde.run.runs import Runs
+from jcde.run.transformed import at_once, spans_processes
 
 
 @model_errors_explained()
@@ -69,38 +69,23 @@ def solve(
     if max_seconds is not None and max_seconds != float("inf"):
         check_number("max_seconds", max_seconds, 0)
     count = None if runs is None else read_count("runs", runs, 2**63)
-    search = read_search(
-        problem,
-        algorithm,
-        max_evals=max_evals,
-        target=target,
-        workers=workers,
-        x0=x0,
-        optima=optima,
-        known=known,
-    )
-    batch = driver(search, key, read_known_points(problem, search, x0), count)
-    spans_processes = batch.mesh is not None and jax.process_count() > 1
-    if not (batch.traced or spans_processes or is_traced(search.model)):
-        file = None if checkpoint is None else batch.checkpoint(checkpoint)
-        source = file if file is not None and file.path.exists() else None
-        result = run_in_chunks(batch, Keeper(batch, file), source, max_seconds, progress)
-        return completed(result, problem, search)
-
-    refuse_in_transformation(problem, known)
-    needs_host = {
-        "max_seconds": max_seconds,
-        "progress": progress or None,
-        "checkpoint": checkpoint,
-    }
-    for name, value in needs_host.items():
-        if value is not None:
-            place = (
-                "across several processes" if spans_processes else "inside jit, vmap, scan or grad"
-            )
+    path = None if checkpoint is None else writable(checkpoint)
+    options = {"target": target, "workers": workers, "optima": optima, "known": known}
+    search = Plan(problem, algorithm, max_evals=max_evals, **options).search(x0)
+    is_staged = in_transformation((search.task, search.x0, key))
+    is_spread = not is_staged and spans_processes(search, count)
+    if is_staged or is_spread or is_traced(search.model):
+        refuse_in_transformation(problem, known)
+        controls = {"max_seconds": max_seconds, "progress": progress or None, "checkpoint": path}
+        place = "across several processes" if is_spread else "inside jit, vmap, scan or grad"
+        for name in (name for name, value in controls.items() if value is not None):
             raise ValueError(
                 f"`{name}` needs the host between compiled chunks, so it cannot be used {place}: "
                 "leave it out, or call solve directly"
             )
-    result = batch.result(batch.advance(batch.start(), TO_THE_END))
-    return completed(with_derivatives(search.model, result), problem, search)
+    if is_staged or is_spread:
+        result = at_once(search, key, count, programs.finish, is_spread)
+    else:
+        file = path and Checkpoint.of(path, search, count, with_x0=True)
+        result = Loop(Runs(search, key, count), file, max_seconds, progress).to_the_end()
+    return completed(with_derivatives(search.model, search.present(result)), problem, search)

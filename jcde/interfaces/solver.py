@@ -1,6 +1,5 @@
 """A solve, one generation at a time."""
 
-import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -9,21 +8,25 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.keys import key_words
 from jcde.backend.tracing import PyTree, in_transformation
 from jcde.derivatives.rule import with_derivatives
-from jcde.engine import programs
-from jcde.engine.archive import refusal
-from jcde.engine.checkpoint import Checkpoint, writable
-from jcde.engine.drivers import driver
-from jcde.engine.programs import State
-from jcde.engine.runs import Runs
-from jcde.evaluation.runtime_errors import model_errors_explained
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
 from jcde.interfaces.simulators import refuse_in_transformation
-from jcde.ledger import Ledger
+from jcde.ledger import Status
+from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.run import programs
+from jcde.run.archive import refusal
+from jcde.run.checkpoint import Checkpoint, writable
+from jcde.run.drivers import InXLA
+from jcde.run.loop import Loop
+from jcde.run.programs import State
+from jcde.run.resuming import resumed
+from jcde.run.runs import Runs
+from jcde.run.search import Search
 
 
 class Solver:
@@ -50,58 +53,80 @@ class Solver:
         optima: int | None = None,
         known: tuple | None = None,
     ) -> None:
-        self.problem = problem
-        self._search = search = read_search(
-            problem,
-            algorithm,
-            max_evals=max_evals,
-            target=target,
-            workers=workers,
-            optima=optima,
-            known=known,
-        )
-        self.algorithm, self.max_evals = search.algorithm, search.max_evals
-        self.model, self.task = search.model, search.task
+        options = {"target": target, "workers": workers, "optima": optima, "known": known}
+        self._plan = Plan(problem, algorithm, max_evals=max_evals, **options)
+        self.problem, self.algorithm = problem, self._plan.algorithm
+        self.max_evals = self._plan.budget
+        self._search: Search | None = None
+        self._loop: Loop | None = None
+
+    def _opened(self) -> Search:
+        self._search = self._search or self._plan.search()
+        return self._search
+
+    def _for_a_trace(self) -> Search:
+        """What is made inside a trace must not outlive it, but a black box is opened only once."""
+        return self._opened() if self.problem.black_box else self._plan.search()
+
+    def _looping(self) -> Loop:
+        self._loop = self._loop or Loop(Runs(self._opened(), 0, None))
+        return self._loop
+
+    def _at(self, state: State) -> Loop:
+        """A black box forgets the calls after a state that is not its latest."""
+        loop, box = self._looping(), self._opened().box
+        if box is not None and not (loop.kept and loop.kept[0].record is state.record):
+            box.table.keep_first(int(state.record.nfev))
+        return loop
+
+    def _run(self, loop: Loop, state: State | None, generations: int) -> State:
+        pieces = self._plan.workers.finish(loop.run(state and [state], generations))
+        loop.kept = [state := loop.runs.joined(pieces)]
+        return state
 
     @model_errors_explained()
     def init(self, key: Any = 0, x0: PyTree = None) -> State:
         """Evaluate `x0` and the initial sample."""
-        run = driver(self._search, key, read_known_points(self.problem, self._search, x0), None)
-        return self._checked(run.collect(run.start()))
+        search = self._plan.search(x0)
+        if in_transformation((search.task, search.x0, key)):
+            refuse_in_transformation(self.problem, None)
+            return InXLA(search, programs.start)(
+                key_words(key), search.padded(search.x0), np.uint32(0)
+            )
+        self._search, self._loop = search, Loop(Runs(search, key, None))
+        self._loop.runs.prepare()
+        return self._run(self._loop, None, 0)
 
     @model_errors_explained()
     def step(self, state: State) -> State:
         """One generation. A finished state comes back unchanged."""
-        if in_transformation((self.task, state)):
-            refuse_in_transformation(self.problem, None)
-            return self._search.call(programs.advance, np.int32(1), state)
-        return self._checked(self._run.collect(self._run.advance(self._run.adopt(state), 1)))
-
-    @functools.cached_property
-    def _run(self) -> Runs:
-        return driver(self._search, 0, read_known_points(self.problem, self._search, None), None)
-
-    def _checked(self, state: State) -> State:
-        self._search.raise_if_interrupted()
-        return state
+        if not in_transformation((self.problem, state)):
+            return self._run(self._at(state), state, 1)
+        refuse_in_transformation(self.problem, None)
+        return InXLA(self._for_a_trace(), programs.advance)(np.int32(1), state)
 
     def done(self, state: State) -> Array:
-        return ~Ledger(self.task, state.record).running
+        return state.record.status != np.int32(Status.RUNNING)
 
     def result(self, state: State) -> Result:
         """The best point so far."""
-        if not in_transformation((self.task, self.model, state)):
-            return completed(self._run.result(self._run.adopt(state)), self.problem, self._search)
-        result = self._search.present(self._search.call(programs.finish, state))
-        return completed(with_derivatives(self.model, result), self.problem, self._search)
+        if in_transformation((self.problem, state)):
+            search = self._for_a_trace()
+            result = search.padding.cut(InXLA(search, programs.finish)(state))
+        else:
+            search, result = self._opened(), self._looping().runs.output([state])
+        result = with_derivatives(search.model, search.present(result))
+        return completed(result, self.problem, search)
 
     def save(self, path: str | os.PathLike, state: State) -> None:
         """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""
-        Checkpoint.of(writable(path), self._search).save(state)
+        Checkpoint.of(writable(path), self._opened(), None, with_x0=False).save(state)
 
     def load(self, path: str | os.PathLike) -> State:
         """The state in a checkpoint of one run of this problem, with these settings."""
-        state = Checkpoint.of(Path(path).expanduser(), self._search).load(self._run.shapes)
-        if state is None:
-            raise refusal(Path(path), "has no state yet: resume it with `solve`")
-        return state
+        path, runs = Path(path).expanduser(), self._looping().runs
+        stored = Checkpoint.of(path, runs.search, None, with_x0=False).load(runs, checks_key=False)
+        if stored.state is None:
+            raise refusal(path, "has no state yet: resume it with `solve`")
+        pieces = self._plan.workers.finish(resumed(runs, stored))
+        return self._run(self._looping(), pieces and pieces[0], 0)

@@ -1,6 +1,6 @@
-"""The search behind an `AskTell`: a black box's host loop, suspended whenever it needs values."""
+"""The search behind an `AskTell`: the outer loop, suspended whenever it needs values."""
 
-from collections.abc import Callable, Generator
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -8,25 +8,17 @@ import numpy as np
 
 from jcde.backend.settings import Settings
 from jcde.backend.tracing import PyTree
-from jcde.engine import archive
-from jcde.engine.checkpoint import Checkpoint
-from jcde.engine.chunks import Keeper, ended_by
-from jcde.engine.drivers import driver
-from jcde.engine.host_run import Asks, HostRun
-from jcde.evaluation.calls import Values
-from jcde.evaluation.threads import Overdue
-from jcde.evaluation.workers import Ended
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.blackbox.calls import Batch, Values, Waits
+from jcde.blackbox.threads import Overdue
+from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
 from jcde.ledger import Status
-from jcde.modelling.problem import Problem
 from jcde.result import Result
-
-Next = list[np.ndarray] | Result
-
-
-class _Untold(Exception):
-    """The search needs the values at its argument before it can be set up."""
+from jcde.run import archive
+from jcde.run.checkpoint import Checkpoint, Stored
+from jcde.run.loop import Loop
+from jcde.run.resuming import resumed
+from jcde.run.runs import Runs
 
 
 class ToldSearch:
@@ -34,98 +26,103 @@ class ToldSearch:
 
     Attributes:
         probed: The values that it was told before it knew the model's outputs.
+        has_saved_batch: False if it resumes from a file, but not with the batch that it waited for.
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        key: Any,
-        x0: PyTree,
-        options: dict[str, Any],
-        probed: list[Values],
-        resumes: Path | None,
+        self, plan: Plan, key: Any, x0: PyTree, probed: list[Values], resumes: Path | None
     ) -> None:
-        self._problem, self._key, self._x0, self._options = problem, key, x0, options
-        self.probed, self._resumes, self._settings = probed, resumes, Settings()
-        self._told: list[Values] = []
-        self._last_told: dict[int, Values] = {}
-        self._keeper: Keeper | None = None
-        self._loop: Generator[Next, None, None] | None = None
-        self._next: Next | None = None
+        self._plan, self._key, self._x0, self._resumes = plan, key, x0, resumes
+        self.probed, self.has_saved_batch, self._settings = probed, True, Settings()
+        self._loop: Loop | None = None
+        self._stored: Stored | None = None  # until the search has gone on from it
+        self._work: Waits[Result] | None = None
+        self._next: Batch | Result | None = None
+        self._is_stopped = False
         self.next()
 
-    def next(self) -> Next:
+    def next(self) -> list[np.ndarray] | Result:
         """The points that it waits for, or its result."""
-        if self._next is None:
+        while self._next is None:
+            work = self._work or self._search()
+            self._work = None  # after Ctrl-C, the next call goes on from the kept state
             try:
                 with self._settings.applied():
-                    self._loop = self._loop or self._search(self._keeper or self._set_up())
-                    self._next = next(self._loop)
-            except _Untold as untold:
-                self._next = untold.args[0]
-            except BaseException:  # such as Ctrl-C; the next call goes on from the kept state
-                self._loop = None
-                raise
-        return self._next
+                    batch = next(work)
+                    while self._is_stopped:
+                        batch = work.throw(Overdue)
+                self._work, self._next = work, batch
+            except StopIteration as end:
+                self._next = end.value
+        return self._next.points if isinstance(self._next, Batch) else self._next
 
-    def tell(self, values: list[Values]) -> None:
-        (self.probed if self._keeper is None else self._told).extend(values)
+    def tell(self, values: dict[int, Values]) -> None:
+        """By their places in the batch."""
+        assert isinstance(self._next, Batch)
+        for place in sorted(values):
+            self._next.enter(place, values[place])
+        self.probed += values.values() if self._loop is None else ()
         self._next = None
 
-    def stop(self, told: dict[int, Values]) -> None:
-        """End with the values of only some of the points that it waits for, by their places."""
-        assert self._keeper is not None
-        self._last_told, self._next = told, None
-        self._keeper.runs.search.was_stopped = not told
+    def stop(self, values: dict[int, Values]) -> None:
+        """End with the values of only some of the points that it waits for."""
+        self.tell(values)
+        self._is_stopped = True
 
     def save(self, path: Path, **notes: Any) -> None:
-        if self._keeper is None:
+        if self._loop is None:
             archive.write(path, {"settings": {}, "values": [], "notes": notes}, {})
             return
+        runs, kept, stored = self._loop.runs, self._loop.kept, self._stored
+        asked = self._next.points if isinstance(self._next, Batch) else None
         with self._settings.applied():
-            run = self._keeper.runs
-            run.checkpoint(path).save(run.collect(self._keeper.state), **notes)
+            file = Checkpoint.of(path, runs.search, None, with_x0=True)
+            state = stored.state if stored else kept and runs.joined(kept)
+            file.save(state, asked, is_own=stored is None, **notes)
 
-    def _hand_over(self, call: Callable, points: list[np.ndarray], seconds_left: Any) -> Ended:
-        if self._last_told:
-            yield from self._last_told.items()
-            raise Overdue
-        if len(self._told) < len(points):
-            raise _Untold(points)
-        yield from ((place, self._told.pop(0)) for place in range(len(points)))
-
-    def _set_up(self) -> Keeper:
-        self._told = list(self.probed)
-        search = read_search(self._problem, spread=self._hand_over, x0=self._x0, **self._options)
-        run = driver(search, self._key, read_known_points(self._problem, search, self._x0), None)
-        assert search.host is not None
-        keeper, search.host.journal.records, self._told = Keeper(run, None), True, []
-        if self._resumes is not None:
-            keeper.state = run.load(Checkpoint.of(self._resumes, search, None, run.known))
-        self._keeper = keeper
-        return keeper
-
-    def _search(self, keeper: Keeper) -> Generator[Next, None, None]:
-        run, host, state = keeper.runs, keeper.runs.search.host, keeper.state
-        assert isinstance(run, HostRun) and host is not None
-
-        def asked(questions: Asks[Any]) -> Generator[Next, None, Any]:
+    def _opened(self) -> Waits[Loop]:
+        opening, told = self._plan.opened(self._x0), iter(list(self.probed))
+        try:
             while True:
-                try:
-                    table, kind, x, wanted, level = next(questions)
-                except StopIteration as end:
-                    return end.value
-                points = [] if run.search.was_stopped else host.due(kind, x, wanted)
-                if len(self._told) < len(points):
-                    yield points
-                run.answer(table, kind, x, wanted, level)
-                run.search.was_stopped |= bool(self._last_told)
+                batch = next(opening)
+                if (values := next(told, None)) is None:
+                    yield batch
+                else:
+                    batch.enter(0, values)
+        except StopIteration as end:
+            runs = Runs(end.value, self._key, None)
+        runs.prepare()
+        if self._resumes is not None:
+            self._stored = Checkpoint.of(self._resumes, runs.search, None, with_x0=True).load(runs)
+        return Loop(runs)
 
-        host.journal.rewind()
-        state = state or (yield from asked(run.starting()))
-        while (status := run.statuses(state)) != Status.INTERRUPTED:
-            keeper.keep(state)
-            if status != Status.RUNNING:
-                break
-            state = yield from asked(run.advancing(state, 1))
-        yield completed(ended_by(run.result(state), Status.INTERRUPTED), self._problem, run.search)
+    def _saved_batch(self, loop: Loop, stored: Stored) -> Waits[None]:
+        """The user may be evaluating it, so it comes first, though other code would not ask it."""
+        box, model = loop.runs.search.box, loop.runs.search.model
+        assert box is not None
+        asked = () if stored.asked is None else np.asarray(model.rounded(stored.asked))
+        table, points = box.table, list(asked)
+        if not table.is_noisy:
+            points = [
+                x for key, x in {table.key(x): x for x in asked}.items() if not table.free(key)
+            ]
+        self.has_saved_batch = bool(points)
+        if points:
+            with contextlib.suppress(Overdue):
+                yield Batch(box.call, points, lambda place, told: box.enter(points[place], told))
+            self._stored = stored._replace(asked=None)
+
+    def _search(self) -> Waits[Result]:
+        loop = self._loop = self._loop or (yield from self._opened())
+        search = loop.runs.search
+        assert search.box is not None
+        search.box.table.rewind()
+        if (stored := self._stored) is not None:
+            if not stored.asks_again:
+                yield from self._saved_batch(loop, stored)
+            loop.kept = yield from resumed(loop.runs, stored)
+            self._stored = None
+        yield from loop.run(loop.kept)
+        return completed(
+            search.present(loop.output(Status.INTERRUPTED)), self._plan.problem, search
+        )

@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.tracing import on_cpu
-from jcde.evaluation.model import Model
-from jcde.evaluation.request import Request
 from jcde.ledger import Ledger, tally
 from jcde.local import sqp
 from jcde.local.exchange import counted, split
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling
 from jcde.local.state import JACOBIAN, SQPState
+from jcde.model.model import Model
 from jcde.points import Points, as_batch, choose, for_each, row, rows, with_row
 
 _UNWANTED = np.iinfo(np.int32).max  # the place of a row that no solve waits for
@@ -37,28 +36,20 @@ def idle(like: SQPState, width: int) -> Batch:
     return Batch(solves, jnp.int32(0))
 
 
-def _gathered(model: Model, batch: Batch, options: Options) -> tuple[Request, Array, Array]:
-    """One request for all, the place of each solve's rows in it, and where its rows come from."""
+def _gathered(model: Model, batch: Batch, options: Options) -> tuple[sqp.Request, Array, Array]:
+    """One request for all, the place of each solve's rows in it, and where its rows come from.
+
+    It has as many points as there are solves, taken in turn from all that they wait for.
+    """
     each = jax.vmap(functools.partial(sqp.request, model, options=options))(batch.solves)
     width, wanted = len(each.x), each.wanted.ravel()
     numbers, total = lax.iota(np.int32, len(wanted)), tally(wanted)
     turn = jnp.cumsum(wanted, dtype=np.int32) - 1 - tally(wanted & (numbers < batch.first))
     places = jnp.where(wanted, jnp.where(turn < 0, turn + total, turn), _UNWANTED)
     sources = jnp.zeros(width, np.int32).at[places].set(numbers, mode="drop")
-    request = Request(
-        x=each.x.reshape(-1, model.dim)[sources],
-        wanted=lax.iota(np.int32, width) < total,
-        at=each.at[:, 0],
-        differentiate=each.differentiate[:, 0],
-        weights=each.weights[:, 0],
-        fractional=None,
-    )
+    x = each.x.reshape(-1, model.dim)[sources]
+    request = each._replace(x=x, wanted=lax.iota(np.int32, width) < total)
     return request, places.reshape(width, -1), sources
-
-
-def request(model: Model, batch: Batch, options: Options) -> Request:
-    """As many points as there are solves, taken in turn from all that they wait for."""
-    return _gathered(model, batch, options)[0]
 
 
 def exchange(
@@ -79,7 +70,10 @@ def exchange(
         request.x, request.wanted, doubtful=doubtful if options.exact else None
     )
     answers = rows(points, jnp.minimum(places, width - 1)), places < width
-    derivatives = model.derivatives(request, options.hessian) if options.exact else None
+    derivatives = None
+    if options.exact:
+        at = request.at, request.weights, request.differentiate
+        derivatives = model.derivatives(*at, options.hessian)
 
     def answered(solve: SQPState, points: Points, served: Array, derivatives: Any) -> tuple:
         new = sqp.with_values(model, solve, scaling, options, points, served)

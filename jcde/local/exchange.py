@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local import sqp
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling
 from jcde.local.state import JACOBIAN, PROBES, READY, SQPState, within
+from jcde.model.model import Model
 from jcde.points import Points
 
 
@@ -32,13 +32,13 @@ def exchange(
             request.x[:count],
             request.wanted[:count],
             doubtful=doubtful,
-            fractional=request.fractional,
+            fractional=within(model, state.node).fractional,
         )
         return after, jax.tree.map(lambda leaf: _spread(leaf, len(request.x)), points)
 
     def with_values() -> tuple[Ledger, SQPState, Array | None]:
         count = len(request.x)
-        if count == 1 or model.is_remote:  # which skips the rows that are not wanted
+        if count == 1 or model.black_box:  # which skips the rows that are not wanted
             after, points = evaluate(count)
         else:
             after, points = lax.cond(
@@ -50,8 +50,9 @@ def exchange(
         return after, new, split(model, unknown)[1]
 
     def with_derivatives() -> tuple[Ledger, SQPState, Array | None]:
-        derivatives = within(model, state.node).derivatives(request, options.hessian)
-        jacobian, hessian = split(model, derivatives[0])
+        relaxed = within(model, state.node)
+        derivatives = relaxed.derivatives_at(request.at, request.weights, options.hessian)
+        jacobian, hessian = split(model, derivatives)
         return ledger, sqp.with_derivatives(state, jacobian), hessian
 
     if options.exact:

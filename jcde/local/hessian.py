@@ -46,7 +46,7 @@ def inverse_factor(matrix: Array) -> Array:
         lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
         return lax.linalg.triangular_solve(lower, identity, lower=True, transpose_a=True)
 
-    # A call of LAPACK would keep a small search from compiling into one kernel.
+    # A call of LAPACK is a request to XLA, which a small matrix is not worth.
     def eliminate(i: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         (rest, columns), places = loop, lax.iota(np.int32, len(matrix))
         pivots, own = row(rest, i), row(columns, i)

@@ -8,9 +8,9 @@ So is one next to zero, which is the only number that rounding never carries a s
 import jax.numpy as jnp
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.local.merit import Merit
 from jcde.local.subproblem import Step
+from jcde.model.model import Model
 
 _TINY_EXPONENT = 0.7  # eps**this of the scale is a few thousand roundings in float64
 _INVOLVED = 0.01  # of its bound: the multipliers in a conflict are all far above f's gradient

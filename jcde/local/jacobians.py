@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.fusion import each, row_sums
-from jcde.evaluation.model import Model
+from jcde.backend.fusion import each
 from jcde.local.scaling import finite_box
+from jcde.model.model import Model
 from jcde.operators import differences
 from jcde.points import Points, first_index, stacked
 
@@ -52,11 +52,6 @@ def lengths(matrix: Array) -> Array:
     return each(length)(matrix)
 
 
-def gram(rows: Array) -> Array:
-    """`rows @ rows.T`, in a form that keeps a small search one kernel."""
-    return each(lambda own: rows @ own)(rows)
-
-
 def off_the_bounds(model: Model, x: Array, scale: Array) -> Array:
     """Roots and logarithms have no derivative on a bound, and one such entry spoils its row."""
     eps = jnp.finfo(model.dtype).eps
@@ -79,7 +74,7 @@ def with_exact(old: Jacobian, point: Points, scale: Array, matrix: Array) -> Jac
 
 
 def _has_gaps(columns: Array, point: Points) -> Array:
-    return row_sums(~jnp.isfinite(columns) & jnp.isfinite(stacked(point))[None]) > 0
+    return (~jnp.isfinite(columns) & jnp.isfinite(stacked(point))[None]).any(-1)
 
 
 def _served_by(jacobian: Jacobian, count: int) -> Array:

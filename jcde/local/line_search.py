@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.local.merit import Merit
 from jcde.local.subproblem import Step
+from jcde.model.model import Model
 
 TRIALS = 14  # enough to shorten a step ten thousand times over, or to correct it often
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # the usual safeguards of backtracking

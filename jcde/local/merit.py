@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 
 
 class Merit(NamedTuple):

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.local.jacobians import finite, lengths, off_the_bounds
 from jcde.local.qp.active_set import Program, solve_qp
 from jcde.local.scaling import WIDE, length_of
+from jcde.model.model import Model
 from jcde.points import Points
 
 

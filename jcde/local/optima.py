@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.local.state import SQPState
+from jcde.model.model import Model
 from jcde.points import Points, choose, first_index, row
 
 _SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin

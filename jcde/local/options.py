@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from jcde.evaluation.model import Model
-from jcde.evaluation.request import Hessian
+from jcde.model.model import Model
+from jcde.model.requests import Hessian
 from jcde.operators.jacobian import JacobianMode, is_exact
 
 

@@ -4,15 +4,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.local import implicit_equalities, line_search
 from jcde.local.hessian import bfgs_update, convexified
-from jcde.local.jacobians import gram, lengths
+from jcde.local.jacobians import lengths
 from jcde.local.merit import Merit, limits
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling
 from jcde.local.state import TRIAL, SQPState
 from jcde.local.subproblem import Step, Subproblem, solve_subproblem
+from jcde.model.model import Model
 from jcde.points import choose
 
 PENALTY_EXPONENT = -0.3  # a multiplier beyond eps**this times f's gradient means a conflict
@@ -131,7 +131,7 @@ def _newton(
     share = lengths(jnp.where(on_bound, 0, problem.gradient)[None])[0] / norms[0]
     root = np.finfo(x.dtype).eps ** 0.5
     damping = jnp.maximum(damping, root * norm * jnp.fmax(jnp.fmin(share, 1), root))
-    across = gram(normals.T) + jnp.diag(on_bound.astype(x.dtype))
+    across = normals.T @ normals + jnp.diag(on_bound.astype(x.dtype))
     factor, stiffness, damping = convexified(hessian, damping, across)
     # The added curvature is centred on those constraints, so that it leaves the multipliers alone.
     distances = jnp.where(previous.multipliers > 0, problem.upper, problem.lower)

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.hessian import inverse_factor
-from jcde.local.jacobians import finite, gram, lengths
+from jcde.local.jacobians import finite, lengths
+from jcde.model.model import Model
 from jcde.operators.differences import probes
 from jcde.points import Points, stacked
 
@@ -55,7 +55,7 @@ def step(model: Model, point: Points, jacobian: Array, scale: Array, is_periodic
     rows, distances = finite(matrix[first:]) * unit[:, None], finite(point.h * unit)
     square = distances @ distances
     damping = _DAMPING * square + jnp.finfo(model.dtype).eps ** 0.5
-    factor = inverse_factor(gram(rows) + damping * jnp.eye(len(rows), dtype=model.dtype))
+    factor = inverse_factor(rows @ rows.T + damping * jnp.eye(len(rows), dtype=model.dtype))
     move = finite((factor @ (distances @ factor)) @ rows)
     x = point.x - scale * move
     wrapped = model.lower + (x - model.lower) % (model.upper - model.lower)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 
 WIDE = 1e4  # a range that is so many times its small numbers may say nothing of the answer's size
 SPAN = 10  # such a variable is measured by so many times its size: a change of sign is a short way
@@ -37,24 +37,13 @@ def origin(model: Model) -> Array:
     return jnp.maximum(jnp.minimum(model.upper, 0), model.lower)
 
 
-def has_no_wide_range(model: Model) -> bool:
-    """For bounds that are known."""
-    lower, upper = np.asarray(model.lower, float), np.asarray(model.upper, float)
-    least = np.maximum(lower, -upper)
-    return bool(np.all(np.maximum(upper, -lower) / WIDE < np.where(least > 0, least, 1)))
-
-
 def finite_box(model: Model) -> tuple[Array, Array]:
     """The bounds, with the largest float for an infinite one."""
-    if model.is_narrow:
-        return model.lower, model.upper
     largest = np.finfo(model.dtype).max
     return jnp.maximum(model.lower, -largest), jnp.minimum(model.upper, largest)
 
 
 def length_of(model: Model, unit: Array, size: Array) -> Array:
     """The length that each variable is measured by, where it has the given size. It is finite."""
-    if model.is_narrow:
-        return model.upper - model.lower
     own = jnp.minimum(SPAN * jnp.maximum(size, unit), np.finfo(model.dtype).max / SPAN)
     return jnp.minimum(model.upper - model.lower, jnp.where(unit > 0, own, np.inf))

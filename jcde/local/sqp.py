@@ -1,4 +1,4 @@
-"""Sequential quadratic programming, by reverse communication.
+"""Sequential quadratic programming, one exchange of points for values at a time.
 
 A solve never calls the model. `request` says what it waits for, `with_values` or `with_derivatives`
 takes the answer, and `proceed` works out the next request.
@@ -10,15 +10,12 @@ Integer variables keep the values that they start with, unless the solve relaxes
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jcde.backend.fusion import settle
-from jcde.evaluation.model import Model
-from jcde.evaluation.request import Request
 from jcde.local import jacobians, line_search
 from jcde.local.hessian import next_damping
 from jcde.local.jacobians import lengths
@@ -26,6 +23,7 @@ from jcde.local.options import Options
 from jcde.local.planning import planned
 from jcde.local.scaling import Scaling, length_of
 from jcde.local.state import ENDED, FIRST_POINT, JACOBIAN, PROBES, READY, TRIAL, SQPState, within
+from jcde.model.model import Model
 from jcde.operators import differences
 from jcde.points import Points, choose, row, stacked
 
@@ -46,6 +44,22 @@ _SPARE_SEARCHES = 4  # with budget for so many more, a solve can still end insid
 _CENTRAL_EXPONENT = -0.25
 
 
+class Request(NamedTuple):
+    """What a solve waits for.
+
+    Attributes:
+        x: The points to evaluate, one a row. Only the `wanted` rows count.
+        at: Where it needs derivatives, if it is to `differentiate`.
+        weights: Those of f and the constraints in the Hessian.
+    """
+
+    x: Array
+    wanted: Array
+    at: Array
+    weights: Array
+    differentiate: Array
+
+
 def request(model: Model, state: SQPState, options: Options) -> Request:
     """A trial in the first row, or probes for differences, or else a Jacobian at the iterate."""
     model, count = within(model, state.node), 1 if options.exact else model.dim
@@ -55,10 +69,9 @@ def request(model: Model, state: SQPState, options: Options) -> Request:
     return Request(
         x=jnp.where(state.stage == PROBES, x, state.trial[None]),
         wanted=jnp.where(state.stage == PROBES, wanted, is_trial),
-        at=jacobians.off_the_bounds(model, state.point.x, state.scale)[None],
-        differentiate=(state.stage == JACOBIAN)[None],
-        weights=state.step.multipliers[None],
-        fractional=model.fractional,
+        at=jacobians.off_the_bounds(model, state.point.x, state.scale),
+        weights=state.step.multipliers,
+        differentiate=state.stage == JACOBIAN,
     )
 
 
@@ -227,12 +240,8 @@ def _reviewed(
     converged = spent & ~restarts
     ends = converged | gives_up | is_lost | (old.iterations_left <= 1)
 
-    flags = ends, converged, restarts, misjudged, rests, refines, retreats, tightens, first, lacks_f
-    ends, converged, restarts, misjudged, rests, refines, retreats, tightens, first, lacks_f = (
-        settle(flags)
-    )
     kept = old.scale
-    if options.hessian == "exact" and not model.is_narrow:
+    if options.hessian == "exact":
         # The damping would hold back a variable that has outgrown its scale.
         kept, growth = jnp.maximum(scale, old.scale), jnp.maximum(ratio, 1)
         new = new._replace(factor=old.factor / growth[:, None], gradient=old.gradient * growth)

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jcde.backend.fusion import row_sums
-from jcde.evaluation.model import Model
 from jcde.local import jacobians, line_search
 from jcde.local.jacobians import Jacobian
 from jcde.local.line_search import LineSearch
 from jcde.local.merit import Merit
 from jcde.local.scaling import Scaling, length_of
 from jcde.local.subproblem import Step, no_step
+from jcde.model.model import Model
 from jcde.points import Points, row, stacked
 
 # What a solve waits for. It is never left `READY`, which is to plan its next step.
@@ -139,7 +138,7 @@ class SQPState(NamedTuple):
     def is_blind(self) -> Array:
         """Whether the iterate violates a constraint that has no gradient to lead back."""
         violated = self.merit.excess(self.values) > self.merit.margin
-        is_flat = row_sums(self.jacobian.matrix != 0) == 0
+        is_flat = (self.jacobian.matrix == 0).all(-1)
         return (self.step.multipliers[0] == 1) & jnp.any(violated & is_flat)
 
     def ended(self, when: Any = True) -> "SQPState":

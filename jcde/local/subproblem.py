@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jcde.evaluation.model import Model
+from jcde.backend.fusion import each
 from jcde.local.jacobians import lengths
 from jcde.local.qp.active_set import Program, solve_qp
 from jcde.local.qp.warm_start import solve_from
+from jcde.model.model import Model
 
 LARGE = 64  # variables; below, a warm start saves less time than it takes to compile
 
@@ -72,7 +73,7 @@ def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None
     """The step from x. A large problem starts from the active set of the `previous` step."""
     jacobian, factor, count = problem.jacobian, problem.factor, len(problem.jacobian)
     large = len(x) >= LARGE
-    turned = jacobian @ factor if large else lax.map(lambda gradient: gradient @ factor, jacobian)
+    turned = jacobian @ factor if large else each(lambda gradient: gradient @ factor)(jacobian)
     rows = jnp.concatenate([turned, factor])
     size, (lowest, highest) = lengths(rows), problem.box
     unit = jnp.where(size > 0, 1 / size, 0)

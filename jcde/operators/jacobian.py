@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.model.model import Model
 from jcde.operators import differences
 from jcde.points import Points, stacked
 

@@ -9,13 +9,17 @@ from jax import Array, lax
 from jcde.backend.fusion import fused
 from jcde.backend.tracing import on_cpu
 from jcde.ledger import tally
-from jcde.points import Points, with_row
+from jcde.points import Points, row, with_row
 
 _COUNTING_LIMIT = 256
 
 
-def order(*keys: Array) -> Array:
-    """The indices that sort by the first key, then the second, and so on. Stable; NaN is last."""
+def order(*keys: Array, count: Any = None) -> Array:
+    """The indices that sort by the first key, then the second, and so on. Stable; NaN is last.
+
+    Args:
+        count: If given, all the keys from this place on are infinite, and cost nothing.
+    """
     size = len(keys[0])
     keys = tuple(jnp.where(key == key, key, np.inf) for key in keys)
     places = lax.iota(np.uint32, size)
@@ -29,6 +33,11 @@ def order(*keys: Array) -> Array:
             earlier = (key < own) | ((key == own) & earlier)
         return with_row(result, tally(earlier), member[-1]), None
 
+    if count is not None:
+        members = *keys, places
+        return lax.fori_loop(
+            np.int32(0), count, lambda i, at: place(at, row(members, i))[0], places
+        )
     return fused(lambda: lax.scan(place, places, (*keys, places))[0])()
 
 

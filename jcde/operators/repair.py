@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.fusion import each
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
+from jcde.model.model import Model
 from jcde.operators.jacobian import JacobianMode, constraint_jacobians, jacobian
 from jcde.operators.sampling import uniform
 from jcde.operators.wide import for_batches

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jcde.backend.fusion import settle
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 from jcde.operators.bounds import reflect
 from jcde.operators.sampling import distinct_indices, indices, uniform
 from jcde.points import take

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.tracing import on_cpu
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 from jcde.points import Tree, row
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jcde
 from jcde.algorithms.edeag import EDEagState
 from jcde.backend.keys import generation_key
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 from jcde.points import Points
 
@@ -33,7 +34,9 @@ def test_generations_against_a_python_loop():
 
     @jax.jit
     def chance(state):
-        ledger = Ledger(solver.task, state.record).update(generation=state.record.generation + 1)
+        ledger = Ledger(solver._opened().task, state.record).update(
+            generation=state.record.generation + 1
+        )
         keys = jax.random.split(generation_key(state.seed, ledger.generation), 3)
         level, late = algorithm.control(ledger, state.search)
         scale = algorithm._scale(keys[0], late, level.dtype)
@@ -71,7 +74,7 @@ def test_the_level_follows_the_authors_recurrence(first_level):
         power = 0.3 * power + 2.1 if late else power
         expected.append((first_level * max(1 - t / 1000, 0) ** power, late))
 
-    ledger = Ledger.open(jcde.Solver(PLANE, jcde.EDEag(), max_evals=200_000).task)
+    ledger = Ledger.open(Plan(PLANE, jcde.EDEag(), max_evals=200_000).search().task)
     state = EDEagState(Points(*[np.zeros(40)] * 7), None, np.float64(first_level))
     control = jax.vmap(lambda t: jcde.EDEag().control(ledger.update(generation=t), state))
     levels, late = jax.jit(control)(np.arange(1, 1003, dtype=np.int32))

@@ -5,6 +5,7 @@ import pytest
 
 import jcde
 from jcde.algorithms.gde import _select
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 
 
@@ -12,7 +13,7 @@ from jcde.ledger import Ledger
 def select():
     """For points (f, g₁, g₂): whether the child wins, and the constraints called for it."""
     problem = jcde.Problem(lambda x: x[0], [-9, -9, -9], 9, inequalities=lambda x: x[1:])
-    task = jcde.Solver(problem, jcde.GDE()).task
+    task = Plan(problem, jcde.GDE()).search().task
 
     @jax.jit
     def run(child, parent):

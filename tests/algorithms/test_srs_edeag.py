@@ -6,6 +6,7 @@ import pytest
 import jcde
 from jcde.algorithms.edeag import EDEagState
 from jcde.backend.keys import generation_key
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 
 
@@ -17,7 +18,7 @@ def repair_species():
         lambda x: x[1] - x[0], [0, 0], [8, 8], inequalities=lambda x: [x[0] - 1, 2 * x[0] - 2]
     )
     algorithm = jcde.SRSEDEag(expected_species=5)  # a radius of 2.02
-    task = jcde.Solver(problem, algorithm).task
+    task = Plan(problem, algorithm).search().task
 
     @jax.jit
     def run(x, level, share):

@@ -1,12 +1,14 @@
 """The cache changes no number, whatever state it is in, and never gives an old model's answer."""
 
 import concurrent.futures
+import gc
 import os
 import signal
 import subprocess
 import sys
 import threading
 import weakref
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,10 @@ from numpy.testing import assert_allclose
 import jcde
 from jcde import Problem, solve
 from jcde.backend import cache, executables
+from jcde.backend.compiling import Kept
+from jcde.interfaces.arguments import Plan
+
+CPU = jax.devices("cpu")[0]
 
 
 @pytest.fixture
@@ -41,7 +47,7 @@ def traces_in_a_new_process():
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(executables, "_kept", type(executables._kept)())
-        program = executables.executable(double, (np.ones(3),), purpose="", identity="double")
+        program = executables.executable(double, (np.ones(3),), CPU, purpose="", identity="double")
     assert program(np.arange(3.0))["twice"].tolist() == [0, 2, 4]
     finish_storing()
     return len(traces)
@@ -53,14 +59,17 @@ def test_a_stored_program_is_not_even_traced(folder):
     assert not (folder.stat().st_mode | entry.stat().st_mode) & 0o077
 
 
-def test_the_outputs_of_a_stored_program_have_the_type_of_any_other_array(folder):
+@pytest.mark.parametrize("algorithm", [jcde.SQP(), jcde.GDE()])
+def test_what_stored_programs_give_has_the_type_of_any_other_array(folder, algorithm):
+    """JAX 0.12 gives the outputs of a loaded program a layout that equals no other."""
     for _ in range(2):
-        executables.forget()
-        program = executables.executable(jnp.square, (np.ones(3),), purpose="", identity="square")
+        Kept.forget_all()
+        solver = jcde.Solver(Problem(jnp.sum, [0, 0], 1), algorithm, max_evals=99)
+        state = solver.step(solver.init())
+        result = solver.result(state)
         finish_storing()
-    squares = program(np.arange(3.0))
-    assert jax.typeof(squares) == jax.typeof(jnp.ones(3, float))
-    assert jax.lax.cond(True, lambda a: a, jnp.zeros_like, squares).tolist() == [0, 1, 4]
+    for array in (result.x, result.fun, state.record.best.x):
+        assert jax.typeof(array) == jax.typeof(jnp.ones(array.shape, float))
 
 
 def test_off_keeps_nothing(monkeypatch, tmp_path):
@@ -186,11 +195,11 @@ def test_an_edited_constant_and_an_equal_lambda_compile_nothing(caplog):
         return solve(Problem(lambda x: jax.nn.softplus(x).sum() - c * x[0], [-1, -1], 1)).x[0]
 
     answer(0.4)
-    before = set(executables._kept)
+    before = set(executables._kept._items)
     with jax.log_compiles():
         x = answer(0.6)
     assert x == pytest.approx(np.log(1.5), abs=1e-6)
-    assert set(executables._kept) == before and "Compiling" not in caplog.text
+    assert set(executables._kept._items) == before and "Compiling" not in caplog.text
 
 
 SCRIPT = """
@@ -234,7 +243,7 @@ def test_ctrl_c_while_compiling_is_a_clean_keyboard_interrupt(folder):
 
 
 def test_a_long_wait_is_named_with_progress_on(capsys, monkeypatch):
-    monkeypatch.setattr("jcde.engine.progress._LONG_WAIT", 0)
+    monkeypatch.setattr("jcde.run.progress._LONG_WAIT", 0)
     solve(Problem(lambda x: jnp.cosh(x - 0.125) + jnp.arctan(x) ** 4, -1, 1), progress=True)
     assert "jcde is compiling the model" in capsys.readouterr().err
 
@@ -242,10 +251,11 @@ def test_a_long_wait_is_named_with_progress_on(capsys, monkeypatch):
 @pytest.mark.exhaustive
 def test_a_program_from_jax_s_own_cache_does_not_spoil_ours(folder, tmp_path):
     script = """
-import jax.numpy as jnp, numpy as np
+import jax, jax.numpy as jnp, numpy as np
 from jcde.backend.executables import executable
-ones = np.ones(3, np.float32)
-assert executable(lambda x: jnp.sin(0 * x), (ones,), purpose="", identity="sine")(ones).sum() == 0
+ones, CPU = np.ones(3, np.float32), jax.devices()[0]
+sine = executable(lambda x: jnp.sin(0 * x), (ones,), CPU, purpose="", identity="sine")
+assert sine(ones).sum() == 0
 """
     environment = os.environ | {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
@@ -264,20 +274,34 @@ def test_a_ctrl_c_that_python_drops_while_tracing_is_raised_after_it(folder):
         return x
 
     with pytest.raises(KeyboardInterrupt):
-        executables.executable(drops_it, (np.ones(1),), purpose="", identity="drops it")
+        executables.executable(drops_it, (np.ones(1),), CPU, purpose="", identity="drops it")
 
 
 def test_programs_that_differ_only_in_which_argument_they_read(folder):
     pair = np.ones(1), np.zeros(1)
     for function, expected in [(lambda a, b: -a, -1), (lambda a, b: -b, 0)]:
-        program = executables.executable(function, pair, purpose="", identity=function)
+        program = executables.executable(function, pair, CPU, purpose="", identity=function)
         assert program(*pair) == expected
         finish_storing()
 
 
 def test_an_ordinary_model_is_known_in_any_process_and_one_with_a_callback_is_not():
     def identity(objective):
-        return jcde.Solver(Problem(objective, [0, 0], 1)).model.identity
+        return Plan(Problem(objective, [0, 0], 1)).search().model.identity
 
     assert isinstance(identity(lambda x: jax.nn.relu(jnp.where(x > 0, x, jnp.sort(x))).sum()), str)
     assert not isinstance(identity(lambda x: jax.pure_callback(np.sum, x[0], x)), str)
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="this system lists no maps")
+def test_the_programs_of_dropped_models_free_their_memory_maps(monkeypatch):
+    def maps_after(*powers):
+        for power in powers:
+            solve(Problem(lambda x, power=power: jnp.sum(x**power), [1, 1], 2), max_evals=99)
+        finish_storing()
+        gc.collect()
+        return Path("/proc/self/maps").read_text().count(" r-xp ")
+
+    monkeypatch.setattr(executables, "_kept", Kept())
+    monkeypatch.setattr(executables._kept, "_SIZE", 2)
+    assert maps_after(11, 12) >= maps_after(13, 14, 15)

@@ -1,6 +1,5 @@
 """A program is shared only with one that computes the same, derivatives included."""
 
-import collections
 import functools
 
 import jax
@@ -15,8 +14,9 @@ from numpy.testing import assert_allclose
 
 from jcde import Problem, Real, solve
 from jcde.backend import executables
-from jcde.evaluation import program
-from jcde.evaluation.traced import TracedModel
+from jcde.backend.compiling import Kept
+from jcde.model import program
+from jcde.model.traced import TracedModel
 
 FACTOR = np.array([2.0])
 
@@ -106,8 +106,8 @@ def after_edits(place, edits, answer, monkeypatch):
         kept = answer(objective(), use)
         with monkeypatch.context() as patch:
             patch.setenv("JCDE_CACHE", "off")
-            patch.setattr(program, "_kept", collections.OrderedDict())
-            patch.setattr(executables, "_kept", collections.OrderedDict())
+            patch.setattr(program, "_kept", Kept())
+            patch.setattr(executables, "_kept", Kept())
             fresh = answer(objective(), use)
         assert np.asarray(kept).tobytes() == np.asarray(fresh).tobytes()
 

@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jcde.backend import fusion
 from jcde.backend.fusion import each, fused, settle
 
 pytestmark = pytest.mark.usefixtures("optimised")
@@ -50,7 +49,7 @@ def test_only_what_can_be_emitted_is_fused(operation, size, fuses, dtype):
         return lax.fori_loop(0, 2, lambda _, b: 0.2 + 0.5 * jnp.tanh(settle(operation(b)) / 99), a)
 
     a = np.random.default_rng(0).uniform(0.1, 0.9, (size, size)).astype(dtype)
-    assert is_fused(fused(loop), a, a) == (fuses and fusion._SUPPORTED)
+    assert is_fused(fused(loop), a, a) == fuses
     assert_allclose(jax.jit(fused(loop))(a, a), jax.jit(loop)(a, a), rtol=1e-4)
 
 
@@ -67,7 +66,7 @@ def test_forwarded_and_constant_outputs_under_vmap():
 def test_each_keeps_a_rotation_fusable(count):
     matrix, batch = np.arange(81.0).reshape(9, 9), np.eye(9)[:count]
     rotate = fused(each(lambda x: x @ matrix))
-    assert is_fused(rotate, batch) == fusion._SUPPORTED
+    assert is_fused(rotate, batch)
     assert_array_equal(rotate(batch), matrix[:count])
 
 

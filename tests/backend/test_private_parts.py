@@ -1,6 +1,5 @@
 """JAX's insides are a speed-up: Auto is one kernel with them, and still works without each."""
 
-import re
 import subprocess
 import sys
 
@@ -9,7 +8,7 @@ import numpy as np
 import pytest
 
 import jcde
-from jcde.backend import fusion, private
+from jcde.backend import private
 
 SCRIPT = """
 import importlib, sys
@@ -52,27 +51,16 @@ def test_auto_works_without_each(name, tmp_path, monkeypatch):
     solve_without([name], "jcde.Auto()", tmp_path, monkeypatch)
 
 
-@pytest.mark.slow
 @pytest.mark.smoke
-@pytest.mark.skipif(not fusion._SUPPORTED, reason="this JAX is not known to fuse a loop")
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize(
-    "integer", [None, pytest.param([True, False], marks=pytest.mark.exhaustive)]
-)
-def test_auto_s_loop_is_one_kernel_as_users_compile_it(integer):
-    problem = jcde.Problem(np.sum, [-2, -2], 2, inequalities=lambda x: x @ x - 1, integer=integer)
-    solver = jcde.Solver(problem)
-    text = jax.jit(solver.step).lower(jax.eval_shape(solver.init, 0)).compile().as_text()
-    entry = text[text.index("\nENTRY") :]
-    assert len(re.findall(r" call\(.*xla_cpu_small_call", entry)) == 1
-    assert not re.search(r" (while|conditional|custom-call)\(", entry)
-
-
-@pytest.mark.skipif(not fusion._SUPPORTED, reason="this JAX is not known to fuse a loop")
-def test_many_members_with_many_constraints_are_marked_as_one_kernel_too(monkeypatch):
-    problem = jcde.Problem(np.sum, np.zeros(30), 1, inequalities=lambda x: x - 0.5)
-    solver = jcde.Solver(problem)
-    state, fits, verdicts = jax.eval_shape(solver.init, 0), fusion._fits, []
-    monkeypatch.setattr(fusion, "_fits", lambda jaxpr: verdicts.append(fits(jaxpr)) or verdicts[-1])
-    jax.eval_shape(solver.step, state)
-    assert verdicts[-1]  # the last is that on the whole loop
+def test_xla_really_runs_a_paper_s_loop_as_one_kernel(tmp_path):
+    """The mark stays in a program's text even if XLA ignores it, so count what XLA dispatches."""
+    problem = jcde.Problem(np.sum, [-2, -2], 2, inequalities=lambda x: x @ x - 1)
+    solved = jax.jit(lambda key: jcde.solve(problem, key, jcde.GDE(), max_evals=30_000).nit)
+    generations = int(solved(0))
+    with jax.profiler.trace(tmp_path):
+        solved(1).block_until_ready()
+    profile = jax.profiler.ProfileData.from_file(str(next(tmp_path.rglob("*.xplane.pb"))))
+    events = [event for plane in profile.planes for line in plane.lines for event in line.events]
+    operations = [event for event in events if "hlo_op" in dict(event.stats)]
+    assert 0 < len(operations) < generations

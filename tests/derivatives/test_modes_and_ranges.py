@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jcde import Problem, solve
 from jcde.derivatives.rule import _jacobians
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 
 
 @jax.custom_vjp

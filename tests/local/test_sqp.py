@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 from jcde.local.exchange import exchange, with_counters
 from jcde.local.options import Options
@@ -35,7 +36,7 @@ def _descend(mode, task, start, iterations):
 
 
 def descend(mode="exact", *, x=START, unconstrained=False, held=(False,) * 4, iterations=200):
-    task = jcde.Solver(jcde.Problem.from_model(_hs71, jnp.ones(4), 5)).task
+    task = Plan(jcde.Problem.from_model(_hs71, jnp.ones(4), 5)).search().task
     start = Start(jnp.asarray(x), 0.1, unconstrained, np.array(held))
     return _descend(mode, task, start, iterations)
 
@@ -72,5 +73,5 @@ def test_an_unconstrained_solve_minimises_f_alone_first():
 
 def test_a_start_that_is_the_optimum_becomes_the_run_s_best():
     problem = jcde.Problem(jnp.sum, jnp.ones(4), 5, inequalities=lambda x: x[0] - 2)
-    ledger, state = _descend("exact", jcde.Solver(problem).task, Start(jnp.ones(4), 0.1), 200)
+    ledger, state = _descend("exact", Plan(problem).search().task, Start(jnp.ones(4), 0.1), 200)
     assert ledger.best.fun == state.point.fun == 4

@@ -5,8 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jcde import GDE, Choice, Problem, Real, solve
-from jcde.evaluation.model import search_box
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
+from jcde.model.model import search_box
 
 pd = pytest.importorskip("pandas")
 
@@ -60,9 +60,7 @@ def test_whole_variables(integer):
 def test_x0(x0):
     for bounds, point in [((LOWER, UPPER), [-1, 4]), ((dict(LOWER), dict(UPPER)), [4, -1])]:
         problem = Problem(None, *bounds)
-        assert_array_equal(
-            np.unique(read_known_points(problem, read_search(problem), x0), axis=0), [point]
-        )
+        assert_array_equal(np.unique(Plan(problem).search(x0).x0, axis=0), [point])
 
 
 def test_a_table_is_a_catalogue():

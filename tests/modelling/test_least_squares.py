@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import jcde
 from jcde import Choice, Integer, Problem, Real, solve
-from jcde.evaluation.calls import PointCall
-from jcde.evaluation.traced import TracedModel
+from jcde.blackbox.calls import PointCall
+from jcde.model.traced import TracedModel
 
 T = np.linspace(1, 2, 5)
 VARIABLES = {"a": Real(0.01, 100, log=True), "n": Integer(1, 4), "s": Choice([-1, 1])}

@@ -11,8 +11,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jcde import GDE, Problem, Solver
-from jcde.evaluation.model import generic_points, search_box
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
+from jcde.model.model import generic_points, search_box
 
 Size = collections.namedtuple("Size", "width height")
 
@@ -59,7 +59,7 @@ def test_constraints_keep_their_order_and_names(constraints, names):
     _, g, h = problem.evaluate([1, 2])
     assert_array_equal(g, [1, 2])
     assert h.shape == (0,)
-    assert Solver(problem).model.signature.inequalities == names
+    assert Plan(problem).search().model.signature.inequalities == names
 
 
 def test_a_problem_is_a_pytree_and_can_be_pickled():
@@ -72,7 +72,7 @@ def test_a_problem_is_a_pytree_and_can_be_pickled():
 
 def test_args_may_hold_text_and_functions():
     problem = Problem(lambda x, how, f, p: f(x - p) * len(how), 0, 1, args=("ab", jnp.abs, 3.0))
-    assert Solver(problem).model.values(jnp.ones(1))[0] == 4
+    assert Plan(problem).search().model.values(jnp.ones(1))[0] == 4
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_args_may_hold_text_and_functions():
 )
 def test_several_named_starting_points(x0):
     problem = Problem(total, 0, {"a": 9, "b": [9, 9]})
-    assert_array_equal(read_known_points(problem, read_search(problem), x0), [[1, 3, 4], [2, 5, 6]])
+    assert_array_equal(Plan(problem).search(x0).x0, [[1, 3, 4], [2, 5, 6]])
 
 
 def assign(x):
@@ -180,7 +180,7 @@ def test_python_ints_in_args_may_be_sizes_and_switches():
 
     for count, negate, expected in [(2, False, 1.0), (3, True, -1.5)]:
         problem = Problem(objective, np.zeros(4), 1, args=(count, negate, 0.5))
-        assert Solver(problem).model.values(jnp.ones(4))[0] == expected
+        assert Plan(problem).search().model.values(jnp.ones(4))[0] == expected
 
 
 def test_a_dict_may_name_only_its_whole_variables():

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
 from jcde import GDE, Choice, Integer, Problem, Real, Solver, Status, solve
-from jcde.evaluation.model import search_box
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
+from jcde.model.model import search_box
 
 AREAS = [16, 1, 2.5, 4, 6, 10]
 METALS = {
@@ -57,7 +57,7 @@ def nothing(x):
 
 
 def known(problem, x0):
-    return read_known_points(problem, read_search(problem, QUICK), x0)[problem.black_box :]
+    return Plan(problem, QUICK).search(x0).x0[problem.black_box :]
 
 
 def test_descriptions_become_one_flat_box(dtype):
@@ -101,7 +101,7 @@ def test_a_log_variable_stays_within_its_bounds_and_meets_them(xp, dtype):
 
 
 def test_a_log_variable_has_its_slope_on_a_bound():
-    model = Solver(Problem(lambda x: x, variables=Real(2, 5, log=True))).model
+    model = Plan(Problem(lambda x: x, variables=Real(2, 5, log=True))).search().model
     assert_allclose(model.jacobian(model.upper, True), [[5]])
 
 

@@ -10,8 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from jcde import Problem, Solver
+from jcde import Problem
 from jcde.backend.keys import generation_key
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 from jcde.operators.bounds import reflect
 from jcde.operators.epsilon import initial_level
@@ -105,7 +106,9 @@ def test_contradicting_rows_are_balanced():
 
 
 def evaluated(problem, x, budget):
-    ledger, points = Ledger.open(Solver(problem, max_evals=budget).task).evaluate(jnp.array([x]))
+    ledger, points = Ledger.open(Plan(problem, max_evals=budget).search().task).evaluate(
+        jnp.array([x])
+    )
     return ledger, row(points, 0)
 
 

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jcde import Problem, Solver
+from jcde import Problem
 from jcde.backend.keys import generation_key
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 from jcde.operators.archive import from_pool, overwrite
 from jcde.operators.epsilon import epsilon_select, shrinking
@@ -21,7 +22,7 @@ PLANE = Problem(lambda x: x[0], [0, 0], 9, inequalities=lambda x: x[1])
 
 
 def open_ledger():
-    return Ledger.open(Solver(PLANE, max_evals=100).task)
+    return Ledger.open(Plan(PLANE, max_evals=100).search().task)
 
 
 def test_rand_1():

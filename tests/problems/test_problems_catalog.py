@@ -8,7 +8,7 @@ import pytest
 
 import jcde
 from jcde import problems
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 from jcde.problems.cec2017 import c05
 
 

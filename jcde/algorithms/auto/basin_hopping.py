@@ -14,9 +14,9 @@ from jcde.algorithms.auto.evolution import rounds
 from jcde.algorithms.auto.integer.moves import random_swap
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local.state import Start
+from jcde.model.model import Model
 from jcde.operators.bounds import reflect
 from jcde.operators.sampling import uniform
 from jcde.points import Points, row

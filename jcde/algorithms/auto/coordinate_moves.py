@@ -5,8 +5,8 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.evaluation.model import Model
 from jcde.local.scaling import finite_box, origin
+from jcde.model.model import Model
 from jcde.operators.bounds import reflect
 
 DRAWS = 3  # the random numbers of one move

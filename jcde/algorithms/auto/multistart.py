@@ -61,13 +61,15 @@ def propose(key: Array, context: Context, own: Starts) -> tuple[Starts, Proposal
     outside = ((own.x < low[None]) | (own.x > high[None])).any(1)
     rank, width = jnp.where(outside, _USED, own.rank), high - low
     least = rank.min()
-    sampled = row(own.x, first_index(rank == least))
+    is_handed = context.was_led & (context.solves_begun == 0)
+    sampled = jnp.where(is_handed, best, row(own.x, first_index(rank == least)))
     offsets = (own.x - sampled[None]) / jnp.where(width > 0, width, 1)[None]
     reach = const.START_SEPARATION**2 * jnp.asarray(model.size, model.dtype)
     near = jnp.square(offsets) @ jnp.ones_like(width) <= reach
     draws = uniform(key, (model.dim + 1,)).astype(model.dtype)
     size = jnp.where(context.solves_begun == 0, 0, draws[-1])
-    x = jnp.where(least < _USED, sampled, scaling.anywhere(model, unit, best, size, draws[:-1]))
+    x = scaling.anywhere(model, unit, best, size, draws[:-1])
+    x = jnp.where(is_handed | (least < _USED), sampled, x)
     start = Start(x, const.START_RADIUS, scale=scaling.first_scale(model, unit, x, size))
     own = own._replace(rank=jnp.where(near, _USED, own.rank))
     return own, Proposal(start=start, purpose=stopping.Purpose.MULTISTART)

@@ -10,9 +10,9 @@ from jcde.algorithms.auto.evolution.rounds import Population
 from jcde.algorithms.auto.sample import Sample
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.stopping import Findings, Purpose, Verdict
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, Status
 from jcde.local.state import SQPState, Start
+from jcde.model.model import Model
 from jcde.points import Points
 
 
@@ -28,6 +28,7 @@ class Context(NamedTuple):
         local_cost: What all local solves have cost; see `Ledger.cost`.
         solves_begun: Those that have ended, and those in a batch.
         verdict: That of branch and bound, if the problem has any.
+        was_led: Whether a surrogate has searched, whose best point is then the first start.
     """
 
     settings: Settings
@@ -40,6 +41,7 @@ class Context(NamedTuple):
     solves_begun: Array
     population: Population
     verdict: Verdict | None
+    was_led: ArrayLike
 
     @property
     def model(self) -> Model:
@@ -97,3 +99,4 @@ class PhaseId(enum.IntEnum):
     COORDINATE_SEARCH = 9
     BASIN_HOPPING = 10
     EVOLUTION = 11
+    SURROGATE = 12

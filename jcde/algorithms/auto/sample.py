@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.scaling import extent, spans_decades
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local.scaling import WIDE, finite_box, origin
+from jcde.model.model import Model
 from jcde.points import Points, choose, rows, stacked
 
 _PLACES = np.arange(const.SAMPLE_SIZE, dtype=np.int32)

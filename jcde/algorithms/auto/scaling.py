@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.evaluation.model import Model
 from jcde.local.scaling import SPAN, WIDE, finite_box, length_of
+from jcde.model.model import Model
 
 
 def extent(model: Model) -> tuple[Array, Array]:
@@ -38,8 +38,6 @@ def sizes(unit: Array, x: Array, draw: Array) -> Array:
 
 def window(model: Model, unit: Array, x: Array, draw: Array) -> tuple[Array, Array]:
     """The corners of a finite part of the box around x."""
-    if model.is_narrow:
-        return model.lower, model.upper
     reach = jnp.minimum(SPAN / 2 * sizes(unit, x, draw), np.finfo(model.dtype).max / SPAN)
     reach, (lower, upper) = jnp.where(unit > 0, reach, np.inf), finite_box(model)
     return jnp.maximum(lower, x - reach), jnp.minimum(upper, x + reach)
@@ -49,8 +47,6 @@ def anywhere(model: Model, unit: Array, x: Array, draw: Array, shares: Array) ->
     """A random point of a window around x, or at random one that is even over a range's decades."""
     low, high = window(model, unit, x, draw)
     drawn = jnp.minimum(low + shares * (high - low), high)
-    if model.is_narrow:
-        return drawn
     least, most = extent(model)
     over_decades = jnp.sign(x) * least * (most / least) ** shares
     spread = (unit > 0) & spans_decades(least, most) & (draw < const.DECADES_RATE)
@@ -59,4 +55,4 @@ def anywhere(model: Model, unit: Array, x: Array, draw: Array, shares: Array) ->
 
 def first_scale(model: Model, unit: Array, x: Array, draw: Array) -> Array:
     """The lengths with which a local solve begins at x. Too long does less harm than too short."""
-    return length_of(model, unit, x if model.is_narrow else sizes(unit, x, draw))
+    return length_of(model, unit, sizes(unit, x, draw))

@@ -19,13 +19,13 @@ from jcde.algorithms.auto.phase import Context, PhaseId, Proposal
 from jcde.algorithms.auto.sample import Sample
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.stopping import Findings, Purpose
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local import batched, optima
 from jcde.local import exchange as single
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling, length_of, noiseless
 from jcde.local.state import Node, SQPState, Start, begin, most_iterations, within
+from jcde.model.model import Model
 from jcde.operators.jacobian import is_exact
 from jcde.points import first_index, for_each, row, with_row
 

@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.sample import Sample
 from jcde.algorithms.auto.settings import Settings
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
 from jcde.local import optima
 from jcde.local.optima import KKT, Optima
 from jcde.local.scaling import Scaling, length_of
 from jcde.local.state import SQPState
+from jcde.model.model import Model
 from jcde.operators.jacobian import is_exact
 from jcde.points import Points, choose
 

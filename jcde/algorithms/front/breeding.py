@@ -9,7 +9,7 @@ from jax import Array, lax
 from jcde.algorithms.front.members import Members, Window
 from jcde.algorithms.front.selection import distances_by_side
 from jcde.backend.fusion import each
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 from jcde.operators.ranking import order
 from jcde.operators.sampling import uniform
 from jcde.operators.variation import rand_1

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.front.jacobians import jacobian, unspent
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local.hessian import bfgs_update
 from jcde.local.jacobians import lengths
 from jcde.local.merit import limits
 from jcde.local.planning import PENALTY_EXPONENT
 from jcde.local.subproblem import Subproblem, solve_subproblem
+from jcde.model.model import Model
 from jcde.points import Points, as_batch, choose, row, stacked
 
 _FIRST_RADIUS = 0.5  # of the box

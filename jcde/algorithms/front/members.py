@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.front.selection import Scale
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 from jcde.operators.dominance import objectives
 from jcde.points import Points
 

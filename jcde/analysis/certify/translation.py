@@ -12,7 +12,7 @@ from jcde.analysis.certify.extended import Number, any_of
 from jcde.analysis.certify.graph import Graph, Node
 from jcde.analysis.certify.interpreter import Interpreter
 from jcde.analysis.flat import FlatProblem
-from jcde.evaluation.traced import TracedModel
+from jcde.model.traced import TracedModel
 from jcde.modelling.problem import Problem
 
 _values = jax.jit(TracedModel.values)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jcde
 from jcde import Auto, Problem, Status, solve
 from jcde.algorithms.auto.integer.moves import random_swap
+from jcde.interfaces.arguments import Plan
 
 RUNS = 10
 
@@ -171,7 +172,7 @@ def test_whole_variables_without_a_trend_are_searched_for_long_enough():
 
 def test_a_swap_moves_only_integer_variables_by_1_within_the_box():
     whole = np.array([True] * 5 + [False])
-    model = jcde.Solver(Problem(jnp.sum, np.zeros(6), [1, 1, 1, 9, 0, 1], integer=whole)).model
+    model = Plan(Problem(jnp.sum, np.zeros(6), [1, 1, 1, 9, 0, 1], integer=whole)).search().model
     x, draws = jnp.array([0, 1, 1, 4, 0, 0.5]), np.random.default_rng(0).random((500, 13))
     moves = jax.jit(jax.vmap(lambda d: random_swap(model, x, d[0], d[1:7], d[7:])))(draws)
     seen = [set(column) for column in moves.T.tolist()]

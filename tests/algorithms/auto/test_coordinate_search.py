@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jcde
 from jcde import Auto, Problem, Status, solve
 from jcde.algorithms.auto import coordinate_moves, scaling
+from jcde.interfaces.arguments import Plan
 
 DIM, RUNS, BUDGET = 12, 10, 100_000
 OPTIMUM = np.linspace(-7, 9, DIM)
@@ -47,7 +47,7 @@ def test_it_takes_sweeps_to_find_them():
 def test_a_move_changes_one_variable_at_any_scale_within_its_range(dtype):
     lower, upper = np.array([0, -np.inf, 3, 0]), np.array([1, np.inf, 3, 4])
     problem = Problem(jnp.sum, lower, upper)
-    model = jcde.Solver(problem).model
+    model = Plan(problem).search().model
     x, unit = jnp.array([0.5, 2, 3, 2]), jnp.array([0.0, 1, 0, 0])
     draws = np.random.default_rng(0).random((2000, 4), np.float32)
     window = scaling.window(model, unit, x, jnp.zeros_like(x[0]))

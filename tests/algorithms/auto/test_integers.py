@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-import jcde
 from jcde import Auto, Choice, Integer, Problem, Status, solve
 from jcde.algorithms.auto.integer import moves, relaxation
 from jcde.algorithms.auto.phase import PhaseId
-from jcde.engine import programs
-from jcde.evaluation.traced import TracedModel
+from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger, Task, history_marks
+from jcde.model.traced import TracedModel
+from jcde.run import programs
 
 TABLE = np.random.default_rng(0).uniform(0, 1, (12, 12))
 
@@ -120,7 +120,7 @@ def test_a_callback_sees_whole_values_only():
 def test_the_index_of_a_choice_is_not_relaxable():
     variables = {"count": Integer(0, 5), "size": Choice([1.0, 2.0, 5.0])}
     problem = Problem(lambda x: x["count"] * x["size"], variables=variables)
-    assert_array_equal(jcde.Solver(problem).model.relaxable, [True, False])
+    assert_array_equal(Plan(problem).search().model.relaxable, [True, False])
 
 
 def test_only_variables_that_respond_between_whole_values_are_relaxed():
@@ -165,7 +165,7 @@ def test_a_problem_without_whole_variables_has_no_state_for_them():
 
 def test_single_moves_stay_in_the_box_and_reach_every_other_option():
     variables = {"a": Integer(0, 9), "b": Choice([{"k": k} for k in (3.0, 1.0, 4.0, 1.5, 9.0)])}
-    model = jcde.Solver(Problem(lambda x: x["a"] * x["b"]["k"], variables=variables)).model
+    model = Plan(Problem(lambda x: x["a"] * x["b"]["k"], variables=variables)).search().model
     assert_array_equal(model.unordered, [False, True])
     centre, steps = jnp.array([8.0, 3.0]), jnp.array([4.0, 1.0])
     lots = np.random.default_rng(0).random((50, 2))

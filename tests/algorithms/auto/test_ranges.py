@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jcde import Problem, Status, solve
-from jcde.interfaces.arguments import read_search
 
 INF, LARGEST = np.inf, np.finfo(float).max
 TIMES = np.array([500.0, 1000, 2000])
@@ -115,19 +114,3 @@ def test_whole_variables_without_bounds():
     )
     assert_array_equal(solve(near).x, [1234, -7])
     assert solve(Problem(lambda n: -n, 0, INF, integer=True)).status == Status.UNBOUNDED
-
-
-@pytest.mark.parametrize(
-    ("bounds", "narrow"),
-    [(bounds, True) for bounds in [(-3, 3), (0, 9e3), (2e6, 3e6)]]
-    + [(bounds, False) for bounds in [(0, 2e4), (1e-6, 1), (-1, -1e-6), (-INF, 0)]],
-)
-def test_a_box_that_is_known_under_jit_compiles_nothing_for_wide_ranges(bounds, narrow):
-    found = []
-
-    def read():
-        found.append(read_search(Problem(_decay, *bounds)).task.model.is_narrow)
-
-    jax.eval_shape(read)
-    read()  # outside a transformation, new bounds must not change the program
-    assert found == [narrow, False]

@@ -9,12 +9,13 @@ import numpy as np
 import pytest
 
 import jcde
-from jcde.engine.runs import Runs
 from jcde.experiments import load_campaign, run_campaign
 from jcde.experiments.campaigns.both_counts import run_with_both_counts
 from jcde.experiments.report import competition, write_report
 from jcde.experiments.report.competition import Standing, Value
-from jcde.interfaces.arguments import read_known_points, read_search
+from jcde.interfaces.arguments import Plan
+from jcde.run.loop import Loop
+from jcde.run.runs import Runs
 
 # As the organisers' analysis of the results prints them.
 OFFICIAL = {
@@ -145,9 +146,8 @@ class Stepper:
 @pytest.mark.parametrize("saving", [0, 4])
 def test_the_point_by_nfev_fd_is_never_later_than_the_budget(saving):
     problem = jcde.Problem(lambda x: x[0], [0.0], [1.0])
-    search = read_search(problem, Stepper(saving), max_evals=20_000)
-    batch = Runs(search, 0, read_known_points(problem, search, None), 2)
-    result, cut = run_with_both_counts(batch)
+    search = Plan(problem, Stepper(saving), max_evals=20_000).search()
+    result, cut = run_with_both_counts(Loop(Runs(search, 0, 2)))
     np.testing.assert_allclose(result.fun, 1 / 20_000)
     affordable, used = 20_000 // (1 + saving), np.round(1 / cut.fun)
     assert np.all((used >= 0.995 * affordable) & (used <= affordable))

@@ -14,7 +14,6 @@ from jcde.algorithms.auto.evolution.rounds import Members, Population
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.stopping import Purpose
-from jcde.backend.fusion import settle
 from jcde.backend.tracing import on_cpu
 from jcde.ledger import Ledger, tally
 from jcde.local.state import Start
@@ -84,9 +83,7 @@ def _begun(key: Array, context: Context, own: Evolution) -> Evolution:
     zooms = (ledger.remaining < ledger.budget // const.ZOOM_PARTS) & model.continuous.any()
     controls = trials.controls(uniform(key, (4, len(old.archive))), old.memory)
     level = current.first_level * share.astype(model.dtype)
-    current, size, generation = settle(
-        (current, size, Generation(progress, level, zooms, *controls))
-    )
+    generation = Generation(progress, level, zooms, *controls)
     children = None if own.children is None else old.members
     return Evolution(old._replace(round=current, size=size), generation, children, own.cursor)
 
@@ -97,7 +94,7 @@ def _trial_points(key: Array, context: Context, own: Evolution, none: Array) -> 
 
     def for_parents(population: Population, first: Array | int, count: int) -> Array:
         parents = first + lax.iota(np.int32, count)
-        draws = settle(uniform(jax.random.fold_in(key, first), (count, trials.DRAWS + model.dim)))
+        draws = uniform(jax.random.fold_in(key, first), (count, trials.DRAWS + model.dim))
         controls = take(generation.scale, parents), take(generation.rate, parents)
         around = context.sample.unit, context.findings.width, context.ledger.best.x
         x = lax.cond(
@@ -154,7 +151,7 @@ def _selected(key: Array, context: Context, own: Evolution, children: Members) -
     memory = jnp.where(drawn, memory, np.array([const.FIRST_CONTROLS], np.float32))
 
     violation = jnp.where(alive, members.violation_at(level), np.inf)
-    ranking = order(violation, jnp.where(alive, members.fun, np.inf))
+    ranking = order(violation, jnp.where(alive, members.fun, np.inf), count=old.size)
     members = jax.tree.map(lambda leaf: take(leaf, ranking), members)
     first = const.EPSILON_START * row(members.violation, tally(violation < np.inf) >> 1)
     sets_level = context.findings.uses_epsilon & settings.uses("epsilon") & ~drawn & ~zooms

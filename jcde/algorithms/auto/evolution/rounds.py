@@ -7,9 +7,8 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.backend.fusion import row_sums
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger
+from jcde.model.model import Model
 from jcde.points import Points, row
 
 
@@ -24,8 +23,8 @@ class Members(NamedTuple):
     def of(cls, model: Model, points: Points, units: Array) -> "Members":
         """Where f has failed outside the constraints, their violation still shows the way."""
         excess, limits = model.excess(points.g, points.h), jnp.finfo(model.dtype)
-        scaled = row_sums(excess / jnp.where(units > 0, units, 1)[None])
-        finite, total = points.violation < np.inf, row_sums(excess)
+        scaled = (excess / jnp.where(units > 0, units, 1)[None]).sum(-1)
+        finite, total = points.violation < np.inf, excess.sum(-1)
         violation = jnp.where(total > 0, jnp.clip(scaled, limits.tiny, limits.max), 0)
         usable = finite | ((total > 0) & (total < np.inf) & points.has_fun)
         fun = jnp.where(finite, points.fun, np.inf)

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto import scaling
 from jcde.algorithms.auto.evolution.rounds import Population
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 from jcde.points import choose, take
 
 DRAWS = 8  # the random numbers of a trial, besides one for each variable

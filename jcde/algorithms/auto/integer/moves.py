@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.auto import constants as const
-from jcde.evaluation.model import Model
 from jcde.ledger import tally
 from jcde.local.scaling import finite_box
+from jcde.model.model import Model
 from jcde.points import choose, first_index, row
 
 

@@ -16,10 +16,10 @@ from jcde.algorithms.auto.coordinate_moves import inside
 from jcde.algorithms.auto.integer import moves
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.evaluation.model import Model
 from jcde.ledger import Ledger, tally
 from jcde.local.scaling import length_of
 from jcde.local.state import Start
+from jcde.model.model import Model
 from jcde.operators.sampling import uniform
 from jcde.points import Points, choose, row, rows, stacked, with_row
 

@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.backend.fusion import row_sums
-from jcde.evaluation.model import Model
 from jcde.local.state import SQPState
+from jcde.model.model import Model
 from jcde.points import Points, rows, stacked
 
 
@@ -27,7 +26,7 @@ def responsive(model: Model, probed: Points) -> Array:
     """The variables worth relaxing: at the `probes`, the model is not NaN or flat in them."""
     probed = rows(probed, slice(2 * model.dim))
     values = stacked(probed).reshape(model.dim, 2, -1)
-    varies = (row_sums(values[:, 0] != values[:, 1]) > 0) | ~jnp.asarray(model.may_jump)
+    varies = (values[:, 0] != values[:, 1]).any(-1) | ~jnp.asarray(model.may_jump)
     return model.relaxable & (probed.violation < np.inf).reshape(-1, 2).all(1) & varies
 
 

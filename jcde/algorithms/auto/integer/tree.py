@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.evaluation.model import Model
 from jcde.ledger import tally
+from jcde.model.model import Model
 from jcde.points import Points, choose, first_index, row, with_row
 
 

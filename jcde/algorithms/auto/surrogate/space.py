@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jcde.evaluation.model import Model
+from jcde.model.model import Model
 
 
 class Space(NamedTuple):

@@ -1,0 +1,68 @@
+"""Noise that was not declared.
+
+A search that remembers its calls never makes one twice, so it would never see two values at one
+point. It repeats a single call if the probes of its first finite differences disagree.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jcde.blackbox.table import Call, columns
+
+_PAIRS, _ROUGH_PAIRS = 4, 3  # of close calls; one jump of the function spoils at most two
+_CLOSE = 8  # times the step of a forward difference
+_FAR = 0.01  # of the scale
+_STEEP = {4: 30, 8: 1e4}  # times a typical slope, by the bytes of a float
+_ROUNDINGS = 1000  # a sum in another order differs by fewer
+
+
+class NoiseWatch:
+    """All that it knows comes from the charged calls, so it needs no place in a checkpoint."""
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        with np.errstate(over="ignore"):
+            self._width = upper - lower
+        self._calls: Sequence[Call] | None = None
+
+    def needs_repeat(self, calls: Sequence[Call]) -> bool:
+        """A table that goes back gets a new list, so the same list has only grown."""
+        if calls is not self._calls:
+            self._calls, self._read, self._rough = calls, 1, list[bool]()
+        if len(self._rough) < _PAIRS and self._read < len(calls):
+            self._rough += self._new_pairs(calls)
+            self._read = len(calls)
+        if sum(self._rough[:_PAIRS]) < _ROUGH_PAIRS:
+            return False
+        if len({call.key for call in calls}) < len(calls):
+            self._rough = [False] * _PAIRS
+        return any(self._rough)
+
+    def _new_pairs(self, calls: Sequence[Call]) -> list[bool]:
+        """Whether each of the new calls that is close to the one before differs from it."""
+        x, rough = columns(calls[self._read - 1 :])[0], []
+        eps = np.finfo(x.dtype).eps
+        with np.errstate(all="ignore"):
+            scale = np.where(self._width < 1e12, self._width, np.maximum(np.abs(x[:-1]), 1))
+            distances = np.fmax.reduce(np.abs(np.diff(x, axis=0)) / scale, axis=1)
+            for place in np.flatnonzero(distances < _CLOSE * eps**0.5)[:_PAIRS]:
+                points, values = columns(calls[: self._read + place + 1])
+                is_far = np.fmax.reduce(np.abs(points - points[-1]) / scale[place], axis=1) > _FAR
+                if not is_far.any():  # nothing shows yet how steep the function may be
+                    continue
+                values = np.where(np.isfinite(values), values, np.nan)
+                spread = np.median(np.nan_to_num(np.abs(values[is_far] - values[-1])), axis=0)
+                smooth = _STEEP[x.dtype.itemsize] * distances[place] * spread
+                rounding = _ROUNDINGS * eps * np.abs(values[-1])
+                rough.append((np.abs(values[-1] - values[-2]) > smooth + rounding).any())
+        return rough
+
+
+def has_two_values(x: np.ndarray, values: np.ndarray) -> bool:
+    """Whether two of these calls at one point disagree. A failure is no value."""
+    order = np.argsort(np.ascontiguousarray(x).view(f"V{x[0].nbytes}")[:, 0], kind="stable")
+    same = (x[order[1:]] == x[order[:-1]]).all(1)
+    first, second = values[order[1:][same]], values[order[:-1][same]]
+    rounding = _ROUNDINGS * np.finfo(x.dtype).eps * np.abs(first)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return bool((np.isfinite(second) & (np.abs(first - second) > rounding)).any())

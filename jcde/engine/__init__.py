@@ -1,1 +1,0 @@
-"""Running a search: its programs, its runs and devices, chunks and checkpoints."""
