@@ -1,5 +1,7 @@
 """Runs that also note where they stood when `nfev_fd`, and not `nfev`, reached the budget."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -22,7 +24,7 @@ def run_with_both_counts(loop: Loop) -> tuple[Result, Points]:
     nfev, nfev_fd, stride = np.zeros(1), np.zeros(1), 1.0
     kept = None
     while True:
-        record = runs.record(state)
+        record: Any = runs.record(state)
         inside = record.nfev + record.waived <= budget
         if kept is None:
             kept = jax.tree.map(np.array, record.best)

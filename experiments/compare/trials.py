@@ -4,7 +4,7 @@ import contextlib
 import time
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -49,7 +49,7 @@ def target_of(problem: Problem) -> float:
     return (-best_known if problem.maximize else best_known) + SUCCESS_TOLERANCE
 
 
-def finished(result: Result) -> Result:
+def finished(result: Result) -> Any:
     """The result on the host. `solve` absorbs Ctrl-C, which here must end the whole table."""
     if np.any(np.asarray(result.status) == Status.INTERRUPTED):
         raise KeyboardInterrupt

@@ -70,7 +70,7 @@ def ten_bar_truss() -> jcde.Problem:
         stiffness = strains.T * (modulus * areas * lengths) @ strains
         moves = jnp.linalg.solve(stiffness, loads)
         ratios = jnp.concatenate([modulus * strains @ moves / 25, moves / 2])
-        return 0.1 * lengths @ areas, jnp.abs(ratios) - 1, None
+        return jnp.dot(0.1 * lengths, areas), jnp.abs(ratios) - 1, None
 
     return jcde.Problem.from_model(model, np.full(len(bars), 0.1), 35)
 

@@ -138,7 +138,7 @@ class _Searches:
     def __init__(self, flat: FlatProblem, key: Any, budget: int) -> None:
         self.flat, self.key, self.problem = flat, key, _without_objective(flat.minimised())
         self.lower, self.upper = flat.with_logs(flat.lower), flat.with_logs(flat.upper)
-        self.has_bound = np.isfinite([self.lower, self.upper]).ravel()
+        self.has_bound = np.isfinite(np.concatenate([self.lower, self.upper]))
         self.has_bound &= np.tile(~self.problem.layout.choice, 2)
         first = _finished(solve(self.problem, key, max_evals=budget, target=np.inf))
         if first.status == Status.NOT_FINITE:
@@ -208,7 +208,8 @@ class _Searches:
             step = step if point[i] + step <= self.upper[i] else -step
             moved = point + step * (np.arange(len(point)) == i)
             jacobian[:, i] = (self._values(moved) - values) / step * width[i]
-        jacobian, both = np.nan_to_num(jacobian / self.scale[:, None]), held & self.is_equality
+        scaled = jacobian / self.scale[:, None]
+        jacobian, both = np.nan_to_num(scaled), held & self.is_equality
         on_bound &= self.has_bound & np.tile(jacobian[held].any(axis=0) | (width == 0), 2)
         slack = np.zeros(len(values))
         slack[self.is_equality] = self.tolerance

@@ -78,7 +78,7 @@ class Uncertainty:
     def _remarks(self, errors: np.ndarray) -> list[str]:
         freedom = int(self.degrees_of_freedom)
         remarks = [f"sigma = {float(self.sigma):.4g}, with {freedom:,} degrees of freedom"]
-        if np.isnan(self.correlation).all():
+        if np.isnan(np.asarray(self.correlation)).all():
             return ["There are no errors: the solve failed, or the model has no Jacobian there."]
         if np.isnan(errors).any():
             remarks = ["There are too few residuals to estimate the noise: pass `sigma`."]

@@ -5,6 +5,7 @@ point. It repeats a single call if the probes of its first finite differences di
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -40,21 +41,24 @@ class NoiseWatch:
 
     def _new_pairs(self, calls: Sequence[Call]) -> list[bool]:
         """Whether each of the new calls that is close to the one before differs from it."""
-        x, rough = columns(calls[self._read - 1 :])[0], []
+        x: Any = columns(calls[self._read - 1 :])[0]
+        rough = []
         eps = np.finfo(x.dtype).eps
         with np.errstate(all="ignore"):
-            scale = np.where(self._width < 1e12, self._width, np.maximum(np.abs(x[:-1]), 1))
+            size = abs(x[:-1]).clip(1)
+            scale = np.where(self._width < 1e12, self._width, size)
             distances = np.fmax.reduce(np.abs(np.diff(x, axis=0)) / scale, axis=1)
-            for place in np.flatnonzero(distances < _CLOSE * eps**0.5)[:_PAIRS]:
+            for place in np.flatnonzero(distances < _CLOSE * eps**0.5)[:_PAIRS].tolist():
                 points, values = columns(calls[: self._read + place + 1])
                 is_far = np.fmax.reduce(np.abs(points - points[-1]) / scale[place], axis=1) > _FAR
                 if not is_far.any():  # nothing shows yet how steep the function may be
                     continue
                 values = np.where(np.isfinite(values), values, np.nan)
-                spread = np.median(np.nan_to_num(np.abs(values[is_far] - values[-1])), axis=0)
+                changes = abs(values - values[-1])
+                spread = np.median(np.nan_to_num(changes[is_far]), axis=0)
                 smooth = _STEEP[x.dtype.itemsize] * distances[place] * spread
                 rounding = _ROUNDINGS * eps * np.abs(values[-1])
-                rough.append((np.abs(values[-1] - values[-2]) > smooth + rounding).any())
+                rough.append((changes[-2] > smooth + rounding).any())
         return rough
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from typing import Any
 
 import jax
@@ -109,7 +110,7 @@ class _Completion:
                 else result.coordinates
             )
             finding = self._box.aux_at(np.asarray(flat))
-            aux = self._workers.finish(finding) if np.isfinite(result.fun) else None
+            aux = self._workers.finish(finding) if math.isfinite(result.fun) else None
             result = dataclasses.replace(result, aux=aux)
         return result
 

@@ -63,7 +63,7 @@ def _check_noisy(problem: Problem, algorithm: Algorithm, target: Any, optima: An
             raise ValueError(
                 f"`{name}` does not combine with noisy=True, since one lucky draw would decide it"
             )
-    if not is_traced(problem) and not np.isfinite(search_box(problem)).all():
+    if not is_traced(problem) and not np.isfinite(np.array(search_box(problem))).all():
         raise ValueError(
             "noisy=True needs finite bounds, since its search begins with the whole box"
         )

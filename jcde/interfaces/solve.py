@@ -86,6 +86,6 @@ def solve(
     if is_staged or is_spread:
         result = at_once(search, key, count, programs.finish, is_spread)
     else:
-        file = path and Checkpoint.of(path, search, count, with_x0=True)
+        file = None if path is None else Checkpoint.of(path, search, count, with_x0=True)
         result = Loop(Runs(search, key, count), file, max_seconds, progress).to_the_end()
     return completed(with_derivatives(search.model, search.present(result)), problem, search)

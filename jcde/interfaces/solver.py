@@ -129,4 +129,4 @@ class Solver:
         if stored.state is None:
             raise refusal(path, "has no state yet: resume it with `solve`")
         pieces = self._plan.workers.finish(resumed(runs, stored))
-        return self._run(self._looping(), pieces and pieces[0], 0)
+        return self._run(self._looping(), pieces[0] if pieces else None, 0)

@@ -4,6 +4,7 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jcde.backend.settings import Settings
@@ -73,11 +74,11 @@ class ToldSearch:
         if self._loop is None:
             archive.write(path, {"settings": {}, "values": [], "notes": notes}, {})
             return
-        runs, kept, stored = self._loop.runs, self._loop.kept, self._stored
+        runs, stored = self._loop.runs, self._stored
         asked = self._next.points if isinstance(self._next, Batch) else None
         with self._settings.applied():
             file = Checkpoint.of(path, runs.search, None, with_x0=True)
-            state = stored.state if stored else kept and runs.joined(kept)
+            state = stored.state if stored else self._loop.kept_state
             file.save(state, asked, is_own=stored is None, **notes)
 
     def _opened(self) -> Waits[Loop]:
@@ -100,7 +101,7 @@ class ToldSearch:
         """The user may be evaluating it, so it comes first, though other code would not ask it."""
         box, model = loop.runs.search.box, loop.runs.search.model
         assert box is not None
-        asked = () if stored.asked is None else np.asarray(model.rounded(stored.asked))
+        asked = () if stored.asked is None else np.asarray(model.rounded(jnp.asarray(stored.asked)))
         table, points = box.table, list(asked)
         if not table.is_noisy:
             points = [

@@ -267,8 +267,11 @@ def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.nda
     scale = np.maximum(np.abs(nearest), 1)
     with np.errstate(over="ignore"):
         huge = (upper - lower) / scale > _HUGE_WIDTH
-        low = np.where(huge, np.maximum(lower, np.maximum(nearest - scale, -largest)), lower)
-        high = np.where(huge, np.minimum(upper, np.minimum(nearest + scale, largest)), upper)
+        down, up = (nearest - scale).clip(-largest), (nearest + scale).clip(None, largest)
+        low, high = (
+            np.where(huge, down.clip(lower), lower),
+            np.where(huge, up.clip(None, upper), upper),
+        )
     steps = np.arange(1, count * layout.dim + 1).reshape(count, -1)
     points = np.clip(low + (steps * (5**0.5 - 1) / 2 % 1) * (high - low), low, high)
     rounded = np.clip(np.round(points), lower + 0.5, upper - 0.5)

@@ -140,7 +140,7 @@ class Padding:
     def model(self, model: Model, exact: bool, hessian: Hessian, restores: bool) -> PaddedModel:
         """The stand-in for a model, which tells only what these options need to know."""
         variables, inequalities, equalities = self.padded
-        box = {"lower": model.lower, "upper": model.upper, "equality_tol": model.equality_tol}
+        box: Any = {"lower": model.lower, "upper": model.upper, "equality_tol": model.equality_tol}
         integers = None
         if model.has_integers:
             masks = (model.integer, model.unordered, model.relaxable)

@@ -29,6 +29,10 @@ def _jitted(staged: Staged, shared: Any, task: Any, *arguments: Any) -> Any:
     return on_each_device(staged, is_bound)(shared, task, *arguments)
 
 
+def _row(is_mapped: bool, like: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(like.shape[is_mapped:], like.dtype)
+
+
 class InXLA:
     """One program of a search. It calls a black box only from inside a transformation."""
 
@@ -40,7 +44,7 @@ class InXLA:
             assert isinstance(algorithm, WithLocalSolves)
             answer = ByTracedModel(search.padding, algorithm.options(model).hessian)
             self._shared = model.general
-        self._staged = Staged(program, algorithm, answer, is_mapped)
+        self._program, self._staged = program, Staged(program, algorithm, answer, is_mapped)
 
     must_run_alone = False
 
@@ -64,13 +68,8 @@ class InXLA:
 
         def register() -> None:
             if staged.answer is not None and not used:  # a stored program was never traced
-                rows = jax.tree.map(
-                    lambda a: jax.ShapeDtypeStruct(a.shape[staged.is_mapped :], a.dtype),
-                    arguments[-1:],
-                )
-                used.append(
-                    generated(staged.program, staged.algorithm, task, *arguments[:-1], *rows)
-                )
+                own = jax.tree.map(functools.partial(_row, staged.is_mapped), arguments[-1])
+                used.append(generated(self._program, staged.algorithm, task, *arguments[:-1], own))
             for program in used:
                 foreign.register(program)
 

@@ -18,11 +18,12 @@ from jcde.backend.compiling import watched_by
 from jcde.blackbox.calls import Waits
 from jcde.ledger import Status
 from jcde.run.checkpoint import Checkpoint
-from jcde.run.programs import TO_THE_END
+from jcde.run.programs import TO_THE_END, State
 from jcde.run.progress import progress_bar
 from jcde.run.resuming import resumed
 from jcde.run.runs import Pieces, Runs
 
+_ENDLESS = int(TO_THE_END)
 _CHUNK_SECONDS = 0.1
 # The generations of the first chunk, and the most that a chunk grows by, since the first ones may
 # be unusually quick. Where only Ctrl-C waits for the end of a chunk, fewer chunks matter more.
@@ -80,9 +81,7 @@ class Loop:
         runs.search.workers.seconds_left = self._clock.left
         runs.search.workers.after_call = self._changed
 
-    def run(
-        self, pieces: Pieces | None = None, generations: int = int(TO_THE_END)
-    ) -> Waits[Pieces]:
+    def run(self, pieces: Pieces | None = None, generations: int = _ENDLESS) -> Waits[Pieces]:
         """From this state or from the start, for so many generations or until all runs stop."""
         runs, clock = self.runs, self._clock
         pieces = self._keep(pieces or (yield from runs.start()))
@@ -91,9 +90,13 @@ class Loop:
             pieces = self._keep((yield from runs.advance(pieces, chunk)))
             aim = min(max(_CHUNK_SECONDS, runs.least_chunk_seconds), clock.left())
             growth = min(aim / max(clock.spent() - began, _TICK), self._growth)
-            self._chunk = int(min(max(chunk * growth, 1), TO_THE_END))
-            generations -= chunk * (generations < TO_THE_END)
+            self._chunk = int(min(max(chunk * growth, 1), _ENDLESS))
+            generations -= chunk * (generations < _ENDLESS)
         return pieces
+
+    @property
+    def kept_state(self) -> State | None:
+        return None if self.kept is None else self.runs.joined(self.kept)
 
     def to_the_end(self) -> Any:
         """The runs' output, also if the time runs out or Ctrl-C comes."""
@@ -149,7 +152,7 @@ class Loop:
             return
         began = time.monotonic()
         try:
-            self._checkpoint.save(self.kept and self.runs.joined(self.kept))
+            self._checkpoint.save(self.kept_state)
         except OSError as error:
             # Raising would throw away the search itself.
             warnings.warn(f"could not save {self._checkpoint.path}: {error}", stacklevel=2)

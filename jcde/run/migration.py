@@ -103,7 +103,7 @@ def _first_sample(runs: Runs, arrays: Arrays) -> Any:
     if not is_narrow or len(search.x0) > 1 or len(arrays.get(CALLS + "x", ())) > 1:
         return None
     width = next((c[0] for c in _CLASSES if all(np.less_equal(sizes, c))), model.dim)
-    key = generation_key(run_seed(jnp.asarray(runs.words), np.uint32(0)), 0)
+    key = generation_key(run_seed(jnp.asarray(runs.words), jnp.uint32(0)), 0)
     shares = np.asarray(jax.random.uniform(key, (32, width), model.dtype))[:, : model.dim]
     return (lower + shares * (upper - lower))[1 : search.max_evals // 8 + 1]
 
@@ -148,7 +148,7 @@ def _calls(old: Arrays, search: Search) -> Arrays:
     """
     if search.box is None:
         return {}
-    model, rows = search.model, []
+    model, rows = search.model, list[tuple]()
     heads = old.get("log.entries", np.zeros((0, 4), int))
     runs, batches, alone = np.repeat(heads[:, :3], heads[:, 3], axis=0).T
     rows += zip(

@@ -73,7 +73,7 @@ class Search:
         )
         return dataclasses.replace(self.task, model=model)
 
-    def padded(self, x: Array) -> Array:
+    def padded(self, x: Any) -> Any:
         return self.padding.pad({"x": x})["x"]
 
     def present(self, result: Result) -> Result:

@@ -54,7 +54,7 @@ class Classic:
         # Five members have only four others, and then rand2 takes one of them twice.
         others = np.resize(member + 1 + random.permutation(size - 1)[:5], 5) % size
         mutant = _MUTANTS[self.strategy[:-3]](scale, x[member], x[0], x[others])
-        crossed = np.less(random.uniform(size=dim), self.recombination)
+        crossed: np.ndarray = np.less(np.asarray(random.uniform(size=dim)), self.recombination)
         crossed[0] = True
         if self.strategy.endswith("exp"):
             crossed = np.logical_and.accumulate(crossed)

@@ -80,7 +80,9 @@ class Constraints:
     def misses(self, values: np.ndarray) -> np.ndarray:
         """By how much each row is outside its bounds; infinite for NaN."""
         with np.errstate(invalid="ignore"):
-            outside = np.fmax(np.fmax(self.lower - values, values - self.upper), 0)
+            below, above = self.lower - values, values - self.upper
+        outside = np.fmax(below, above)
+        outside = np.fmax(outside, 0)
         return np.where(np.isnan(values), np.inf, outside)
 
     def excess(self, values: np.ndarray) -> np.ndarray:

@@ -28,7 +28,7 @@ def model(plan: Array, state: Array) -> tuple[Array, Array, None]:
     plan = plan.reshape(HORIZON, 2)
     path = lax.scan(_driven, state, plan)[1]
     effort = jnp.square(plan).sum() / 10 + jnp.square(plan[1:] - plan[:-1]).sum() / 2
-    overlaps = RADII**2 - jnp.square(path[:, None] - CENTRES).sum(2)
+    overlaps = jnp.subtract(RADII**2, jnp.square(path[:, None] - CENTRES).sum(2))
     return INTERVAL * jnp.square(path - GOAL).sum() + effort, overlaps, None
 
 

@@ -102,7 +102,8 @@ class LocalPeers:
         def hessian(x: np.ndarray, multipliers: np.ndarray, of_f: float, out: np.ndarray) -> None:
             out[:] = np.asarray(self.hessian(x, now["data"], np.append(of_f, multipliers)))[second]
 
-        solver = ipyopt.Problem(
+        make: Any = ipyopt.Problem
+        solver = make(
             *(len(generic), self.lower, self.upper, count, self.floors, np.zeros(count)),
             *(first, second, lambda x: float(self.values(x, now["data"])[0])),
             *(gradient, constraints, jacobian, hessian),

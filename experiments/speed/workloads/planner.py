@@ -43,7 +43,7 @@ def _training(features: Array, shown: Array, steps: int, **options: Any) -> tupl
     optimiser = optax.adam(0.02)
 
     def loss(weights: Array) -> tuple[Array, Array]:
-        plans, funs = _plans(DISC + SPREAD * jnp.tanh(features @ weights), **options)
+        plans, funs = _plans(jnp.tanh(features @ weights) * SPREAD + DISC, **options)
         return jnp.square(plans - shown).mean(), funs
 
     def step(loop: tuple, _: None) -> tuple[tuple, tuple]:

@@ -77,7 +77,7 @@ def measure_many_runs(effort: Effort) -> list[Line]:
                 f"{ours:.0f} ns an evaluation ({theirs / ours:.1f}× as fast)",
                 f"pygmo's de: {theirs:.0f} ns",
                 "6× as fast",
-                theirs >= 6 * ours,
+                bool(theirs >= 6 * ours),
             ),
             Line("the same with one generation", f"{1e3 * fixed:.1f} ms", "", "5 ms", fixed < 5e-3),
         ]

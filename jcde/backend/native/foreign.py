@@ -251,7 +251,8 @@ def call(program: Any, answerer: Callable, shared: Any, *arguments: Any) -> Any:
 
     @fused
     def answer_any(kind: Array, *arrays: Any) -> list[Array]:
-        branches = [lambda *same: same[-1], *(functools.partial(answer, s) for s in kinds.values())]
+        branches: list[Callable] = [lambda *same: same[-1]]
+        branches += [functools.partial(answer, site) for site in kinds.values()]
         return lax.switch(kind, branches, *arrays)
 
     flags = ShapeDtypeStruct((), np.int32), ShapeDtypeStruct((), bool)

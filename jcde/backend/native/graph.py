@@ -179,7 +179,8 @@ def _prune(block: Block) -> None:
             continue
         if node.blocks and node.equation.primitive.name == "cond":
             used = [value.uses for value in node.outputs]
-            for part in (node, *node.blocks):
+            parts: list[Any] = [node, *node.blocks]
+            for part in parts:
                 part.outputs = list(itertools.compress(part.outputs, used))
         for inner in node.blocks:
             _prune(inner)

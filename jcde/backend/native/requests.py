@@ -18,7 +18,8 @@ def ask(request: NamedTuple, like: Any) -> Any:
     """The driver's answer, with these shapes. The request has the name of its record's class."""
     leaves, structure = jax.tree.flatten(like)
     results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
-    return structure.unflatten(REQUEST.bind(*request, name=type(request).__name__, results=results))
+    arrays = REQUEST.bind(*request, name=type(request).__name__, results=results)
+    return jax.tree.unflatten(structure, arrays)
 
 
 def is_key(dtype: Any) -> bool:

@@ -39,8 +39,8 @@ def program(function: Callable, arguments: tuple, identity: Hashable) -> Program
         if path is not None and (content := cache.read(path)) is not None:
             return in_background(lambda tell: tell(_from_bytes(content)))
         # A thread of its own also keeps the caller's mesh and transformations out of the trace.
-        job = functools.partial(_generate, function, structure.unflatten(types), path, Settings())
-        return in_background(job)
+        shapes = jax.tree.unflatten(structure, types)
+        return in_background(functools.partial(_generate, function, shapes, path, Settings()))
 
     return waited_for(_kept.get(key, begin), "the search")
 

@@ -34,8 +34,8 @@ def surrogate_for(settings: Settings, task: Task, is_noisy: bool) -> Callable | 
 
         return functools.partial(NoisySearch, space, width=settings.width, budget=budget)
     features = int((~space.unordered).sum()) + space.indicators
-    is_bounded = (space.width < _WIDEST * np.maximum(np.abs(space.lower[space.free]), 1)).all()
-    is_bounded &= (space.width < _WIDEST * np.maximum(np.abs(space.upper[space.free]), 1)).all()
+    sizes = (abs(bound[space.free]).clip(1) for bound in (space.lower, space.upper))
+    is_bounded = all((space.width < _WIDEST * size).all() for size in sizes)
     has_better_means = task.optima or is_exact(model, settings.jacobian)
     if has_better_means or not (0 < features <= _MOST_FEATURES and is_bounded):
         return None

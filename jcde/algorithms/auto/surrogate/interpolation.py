@@ -134,7 +134,7 @@ class Interpolant:
             for trend, inverse in enumerate(basis.inverses(rows)):
                 solution = inverse @ (compressed - first)
                 left_out = compressed - solution[:, :count] / np.diag(inverse)[:, None]
-                errors = np.nan_to_num(np.abs(candidates.inverse(left_out) - y), nan=np.inf)
+                errors = np.nan_to_num(abs(candidates.inverse(left_out) - y), nan=np.inf)
                 score = nearness @ np.log(np.minimum(errors, 1e300) + floor) / nearness.sum()
                 scores.append(score + _PREFERENCE * np.abs(candidates.side[:, 0]))
                 solution[:, count] += first[:, 0]

@@ -43,7 +43,7 @@ class SurrogateSearch:
         self._values = np.vstack([self._values, np.where(np.isfinite(values), values, np.nan)])
         if self._predicted is None or count == self._first or not len(points):
             return
-        errors = np.abs(values[0, 1:] - self._predicted[1 : values.shape[1]])
+        errors = abs(values[0, 1:] - self._predicted[1 : values.shape[1]])
         is_feasible = self._space.excess(values[0]).sum() == 0
         errors *= 0.2 if is_feasible else 0.7
         self._errors = np.where(np.isfinite(errors), errors, self._errors)

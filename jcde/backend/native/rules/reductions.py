@@ -45,8 +45,8 @@ def _place_of_extreme(lowering: Lowering, node: Node, array: Array, *, axes: Any
     is_nan = apply("ne", array.formula, array.formula, dtype=BOOL)
     is_found = apply("or", apply("eq", array.formula, extreme.formula, dtype=BOOL), is_nan)
     places = Iota(dtype, 0, tuple(int(axis in axes) for axis in range(rank)))
-    places = apply("select", is_found, places, Constant(dtype, array.shape[axes[0]] - 1))
-    return _reduced(lowering, "min", Array(array.shape, places), axes)
+    found = apply("select", is_found, places, Constant(dtype, array.shape[axes[0]] - 1))
+    return _reduced(lowering, "min", Array(array.shape, found), axes)
 
 
 def _is_small_product(equation: Any) -> bool:
