@@ -24,10 +24,10 @@ def rugged(x: Array) -> Array:
     return jnp.sum(x**2 - jnp.cos(30 * x))
 
 
-def hills(radius: Any, tilt: float = 1.0) -> jcde.Problem:
+def hills(radius: Any, tilt: float = 1.0, wave: Callable = jnp.sin) -> jcde.Problem:
     """The README's example, which has several basins."""
     return jcde.Problem(
-        lambda x, radius: jnp.sum(x**2 / 8 + jnp.sin(3 * x)) - tilt * x[0],
+        lambda x, radius: jnp.sum(x**2 / 8 + wave(3 * x)) - tilt * x[0],
         [-3, -3],
         [3, 3],
         inequalities=lambda x, radius: x @ x - radius**2,

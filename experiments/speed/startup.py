@@ -113,8 +113,8 @@ def _readme() -> Waits:
             rng=seed,
         ).fun
 
-    def gradient(tilt: float) -> float:
-        return timed(lambda: jax.grad(lambda r: jcde.solve(models.hills(r, tilt)).fun)(1.5))[0]
+    def gradient(*edits: Any) -> float:
+        return timed(lambda: jax.grad(lambda r: jcde.solve(models.hills(r, *edits)).fun)(1.5))[0]
 
     waits = {"the README's example, with an empty cache": _wait(models.hills(1.5))}
     with warnings.catch_warnings(action="ignore"):
@@ -124,7 +124,11 @@ def _readme() -> Waits:
         ]
     waits[_AGAIN], waits[_AGAIN_BY_SCIPY] = np.median(turns, axis=0)
     gradient(1.0)
-    return waits | {"`grad` of it outside `jit`, after an edit": gradient(1.1)}
+    name = "`grad` of it outside `jit`, after an edit of"
+    return waits | {
+        f"{name} a constant": gradient(1.1),
+        f"{name} its formula": gradient(1, jnp.cos),
+    }
 
 
 def batch_wait(algorithm: Any = None, tilt: float = 1.0, mapping: Callable | None = None) -> float:
