@@ -23,11 +23,11 @@ from jcde.interfaces.front_result import ParetoFront
 from jcde.interfaces.pareto import pareto_front
 from jcde.interfaces.solve import solve
 from jcde.interfaces.solver import Solver
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.modelling.variables import Choice, Integer, Real
 from jcde.result import Result
 from jcde.run.archive import CheckpointError
+from jcde.status import Reason, Status
 
 __version__ = "0.1.0"
 
@@ -50,6 +50,7 @@ __all__ = [
     "ParetoFront",
     "Problem",
     "Real",
+    "Reason",
     "Result",
     "SRSEDEag",
     "Solver",

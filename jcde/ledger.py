@@ -1,7 +1,7 @@
 """The one place where evaluations are made and counted: budget, best point, history, stopping."""
 
 import dataclasses
-import enum
+import functools
 import math
 from collections.abc import Callable
 from fractions import Fraction
@@ -15,8 +15,13 @@ from jax import Array, lax
 from jcde.backend.fusion import row_sums
 from jcde.backend.precision import as_traced
 from jcde.backend.tracing import on_cpu
+from jcde.blackbox.liveness import Liveness
+from jcde.model import tolerances
 from jcde.model.model import Model
+from jcde.model.requests import Called
+from jcde.model.tolerances import Tolerances
 from jcde.points import Points, choose, first_index, precedes, row, rows, with_row
+from jcde.status import Reason, Status, first_that_holds
 
 # The shares of the budget at which the history is taken: logarithmic up to a tenth, then even.
 _HISTORY_SHARES = [
@@ -30,53 +35,6 @@ _REPEATS_PER_CALL = 1000
 _MOST_REPEATS = 10**8  # and `tried` must fit its 32 bits
 
 
-class Status(enum.IntEnum):
-    """The codes of `Result.status`. Each has a `message`: what happened, and what to try."""
-
-    RUNNING = 0
-    CONVERGED = 1
-    TARGET_REACHED = 2
-    BUDGET_SPENT = 3
-    TIME_LIMIT = 4
-    INTERRUPTED = 5
-    INFEASIBLE = 6
-    NOT_FINITE = 7
-    INVALID_BOUNDS = 8
-    UNBOUNDED = 9
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.RUNNING: "The search has not ended yet.",
-    Status.CONVERGED: "The search stopped finding better points.",
-    Status.TARGET_REACHED: "A feasible point reached the target.",
-    Status.BUDGET_SPENT: "The budget is spent. A larger max_evals may find a better point.",
-    Status.TIME_LIMIT: "The time ran out. A larger max_seconds may find a better point.",
-    Status.INTERRUPTED: "The search was interrupted; this is its best point so far.",
-    Status.INFEASIBLE: (
-        "No feasible point was found; this one violates the constraints least. Check that they "
-        "can all hold in the box, that each is written as g(x) <= 0 or h(x) = 0, and that "
-        "equality_tol suits their units, or raise max_evals. jcde.conflict(problem) names the "
-        "constraints that clash."
-    ),
-    Status.NOT_FINITE: (
-        "The objective or a constraint was NaN or infinite at every point. Try "
-        "problem.evaluate(result.x), and narrow the box to where the model is defined."
-    ),
-    Status.INVALID_BOUNDS: (
-        "The bounds must have lower <= upper, no NaN, and room for each integer variable. Only "
-        "Auto, Multistart and SQP take infinite ones."
-    ),
-    Status.UNBOUNDED: (
-        "The objective improves without end, so there is no optimum. Look for a missing bound or "
-        "constraint on the variables that are huge in this point, and check the objective's sign."
-    ),
-}
-
-
 def history_marks(budget: int) -> np.ndarray:
     """The evaluation counts at which the history is taken; the last is the budget."""
     return np.array([math.ceil(share * budget) for share in _HISTORY_SHARES], np.int32)
@@ -85,6 +43,14 @@ def history_marks(budget: int) -> np.ndarray:
 def _has_nan(points: Points) -> Array:
     values = points.fun[:, None], points.other_funs, points.g, points.h
     return row_sums(jnp.isnan(jnp.concatenate(values, axis=1))) > 0
+
+
+def _charged(points: Points, allowed: Tolerances | None) -> Points:
+    """As they are compared: the f of a feasible point pays for its use of a tolerance."""
+    if allowed is None or allowed.penalties is None:
+        return points
+    charge = jnp.where(points.violation == 0, allowed.charge(points.g, points.h), 0)
+    return points._replace(fun=points.fun + charge)
 
 
 def tally(amount: Any) -> Array:
@@ -103,6 +69,7 @@ class Task:
         open_ended: True if the user set no budget, so that the algorithm may stop by itself.
         seeks_feasibility: Whether there is no objective, so that any feasible point will do.
         optima: How many distinct optima the result is to list.
+        watches_nans: Whether a run keeps the first point at which the model gave NaN.
     """
 
     model: Model
@@ -111,6 +78,7 @@ class Task:
     open_ended: Array
     seeks_feasibility: Any = np.False_
     optima: int = dataclasses.field(default=0, metadata={"static": True})
+    watches_nans: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +93,11 @@ class Record:
     waived: Array  # the evaluations that exact Jacobians have saved
     generation: Array
     status: Array
+    reason: Array
     stats: dict[str, Array]
+    tolerances: Tolerances | None  # None if nothing can change them
+    liveness: Liveness | None  # of a black box
+    first_nan: Points | None  # if the task `watches_nans`
 
 
 @jax.tree_util.register_dataclass
@@ -134,14 +106,18 @@ class Ledger:
     """An algorithm's only access to the problem. Each method returns the updated ledger.
 
     Once a run has stopped, nothing more is evaluated: an algorithm need not watch the budget.
+
+    Attributes:
+        is_sampling: Whether the next points are the run's first sample of the box.
     """
 
     task: Task
     record: Record
+    is_sampling: bool = dataclasses.field(default=False, metadata={"static": True})
 
     @classmethod
-    def open(cls, task: Task) -> "Ledger":
-        zero = jnp.zeros((), np.int32)
+    def open(cls, task: Task, has_solves: bool = False) -> "Ledger":
+        model, zero = task.model, jnp.zeros((), np.int32)
         counters: tuple[str, ...] = (
             "objective_calls",
             "repairs",
@@ -150,12 +126,18 @@ class Ledger:
         )
         counters += ("failures", "repeats") if task.model.black_box else ()
         blank, stats = task.model.blank(len(task.marks)), dict.fromkeys(counters, zero)
-        record = Record(row(blank, 0), blank, zero, zero, zero, zero, zero, stats)
+        allowed = None
+        if has_solves or model.aims_at_zero is not None:
+            counts = model.n_inequalities, model.n_equalities
+            allowed = tolerances.none_yet(*counts, model.dtype, has_solves)
+        liveness = Liveness(zero, zero) if model.black_box else None
+        first_nan = row(blank, 0) if task.watches_nans else None
+        record = Record(row(blank, 0), blank, *[zero] * 6, stats, allowed, liveness, first_nan)
         return cls(task, record).stop(Status.INVALID_BOUNDS, ~task.model.valid)
 
     @property
     def model(self) -> Model:
-        return self.task.model
+        return dataclasses.replace(self.task.model, tolerances=self.record.tolerances)
 
     @property
     def budget(self) -> Array:
@@ -199,7 +181,7 @@ class Ledger:
         return jnp.where(self.running, self.budget - self.nfev, 0)
 
     def update(self, **fields: Any) -> "Ledger":
-        return Ledger(self.task, dataclasses.replace(self.record, **fields))
+        return dataclasses.replace(self, record=dataclasses.replace(self.record, **fields))
 
     def count(self, **amounts: Any) -> "Ledger":
         """Add to counters in `Result.stats`. A new counter must first be counted in `init`."""
@@ -214,10 +196,14 @@ class Ledger:
         waived = record.waived + jnp.minimum(jnp.where(self.running, tally(saved), 0), room)
         return self.update(njev=record.njev + tally(taken & self.running), waived=waived)
 
-    def stop(self, status: Any, when: Any = True) -> "Ledger":
+    def stop(self, status: Any, when: Any = True, reason: Any = Reason.NONE) -> "Ledger":
         """End the run with this `Status`, unless it has ended already."""
-        code = np.int32(status) if isinstance(status, int) else status
-        return self.update(status=jnp.where(self.running & when, code, self.record.status))
+        ends, record = self.running & when, self.record
+        codes = (np.int32(code) if isinstance(code, int) else code for code in (status, reason))
+        status, reason = map(
+            functools.partial(jnp.where, ends), codes, (record.status, record.reason)
+        )
+        return self.update(status=status, reason=reason)
 
     def affordable(self, wanted: Array) -> Array:
         """The first of the wanted rows, as many as the budget still allows."""
@@ -259,11 +245,16 @@ class Ledger:
         if fractional is not None:
             model = dataclasses.replace(model, fractional=fractional)
         if model.black_box:
-            points, called = model.call(x, wanted, level)
+            tests = self._tests_due(wanted)
+            points, called = model.call(x, wanted, level, self.best.x, tests)
             reached, paid = called.reached, called.reached & ~called.repeated
+            self = self._with_calls(points, called, tests)
         else:
             with as_traced():
                 points, reached, paid = model.evaluate(x, wanted, level), wanted, wanted
+        if self.is_sampling and model.aims_at_zero is not None:
+            self = self._with_guess(points, reached)
+            points = self.model.judged(points, cast(Tolerances, self.record.tolerances))
         sound = reached  # a free row may be one that the user knew, which was no candidate yet
         if doubtful is not None:
             sound &= ~doubtful(points)
@@ -275,13 +266,17 @@ class Ledger:
             paid = reached = paid & (lax.iota(np.int32, len(x)) <= last)
         ledger = ledger.update(nfev=self.nfev + tally(paid))
         ledger = ledger.count(objective_calls=paid & points.has_fun)
+        if (earlier := self.record.first_nan) is not None:
+            has_nan = reached & _has_nan(points)
+            first = row(points._replace(has_fun=has_nan), first_index(has_nan) % len(x))
+            ledger = ledger.update(first_nan=choose(earlier.has_fun, earlier, first))
         if self.model.black_box:
-            ledger = ledger.count(failures=paid & _has_nan(points), repeats=called.repeated)
             ledger = ledger.stop(Status.INTERRUPTED, (wanted & ~reached).any())
             repeats = ledger.record.stats["repeats"]
             is_stuck = (repeats // _REPEATS_PER_CALL > ledger.nfev) | (repeats > _MOST_REPEATS)
-            ledger = ledger.stop(Status.CONVERGED, called.exhausted | is_stuck)
-        ledger = ledger.stop(Status.BUDGET_SPENT, ledger.nfev >= self.budget)
+            ledger = ledger.stop(Status.CONVERGED, called.exhausted, Reason.ALL_POINTS_TRIED)
+            ledger = ledger.stop(Status.CONVERGED, is_stuck, Reason.ONLY_KNOWN_POINTS)
+        ledger = ledger.stop(Status.BUDGET_SPENT, ledger.nfev >= self.budget, Reason.MAX_EVALS)
         return ledger, points._replace(
             fun=jnp.where(reached, points.fun, np.inf),
             violation=jnp.where(reached, points.violation, np.inf),
@@ -297,9 +292,98 @@ class Ledger:
         ledger = self.count(objective_calls=missing & points.has_fun)
         return ledger.count(failures=missing & _has_nan(points)), points
 
+    def _tests_due(self, wanted: Array) -> Array:
+        """Of whether a black box still works, as far as the budget has room beside these rows."""
+        due = cast(Liveness, self.record.liveness).tests_due(
+            self.nfev, self.record.stats["failures"]
+        )
+        has_worked = (self.best.violation < np.inf) & wanted.any()
+        return jnp.where(has_worked, jnp.minimum(due, self.remaining - tally(wanted)), 0)
+
+    def _with_calls(self, points: Points, called: Called, tests: Array) -> "Ledger":
+        """The failures of a black box's rows, and the tests before them."""
+        made, failed = called.reached & ~called.repeated, _has_nan(points)
+        # An f that is not defined outside the inequalities is no sign that the model has stopped.
+        is_lost = failed & ~(points.g > 0).any(-1)
+        liveness = cast(Liveness, self.record.liveness).after(made, is_lost, called.has_passed)
+        tested = called.failed_tests + called.has_passed
+        ledger = self.update(nfev=self.nfev + tested, liveness=liveness).count(
+            failures=tally(made & failed) + called.failed_tests,
+            repeats=called.repeated,
+            objective_calls=tested,
+        )
+        has_stopped = (tests > 0) & (called.failed_tests == tests)
+        return ledger.stop(Status.STALLED, has_stopped, Reason.MODEL_STOPPED_WORKING)
+
+    def _with_guess(self, points: Points, reached: Array) -> "Ledger":
+        """The first sample shows the size of each equality."""
+        old = cast(Tolerances, self.record.tolerances)
+        guess = tolerances.guessed(points.h, reached)
+        new = choose(old.guess.any(), old, old._replace(equality_tol=guess, guess=guess))
+        return self.update(tolerances=new, best=self.model.judged(self.best, new))
+
+    def reconsider(self, iterate: Points, own: Tolerances, is_final: Array) -> "Ledger":
+        """Take in a point that a local solve has evaluated, and the tolerances it measured there.
+
+        They come into force if it is the best point, or becomes that.
+        """
+        old, best, stats = self.record.tolerances, self.best, self.record.stats
+        assert old is not None and old.penalties is not None and own.penalties is not None
+        assert old.inequality_tol is not None and own.inequality_tol is not None
+        is_same, is_measured = (iterate.x == best.x).all(), old.measured_at == stats["nfev_at_best"]
+        # A point that was measured and found feasible stays so. Any other may only have seemed so.
+        pair = old.equality_tol, own.equality_tol
+        stays = is_same & is_measured & (best.violation == 0)
+        narrows = ~is_measured & (iterate.violation == 0)
+        stricter = old._replace(equality_tol=jnp.where(narrows, jnp.minimum(*pair), pair[0]))
+        own = own._replace(
+            equality_tol=jnp.where(stays, jnp.maximum(*pair), pair[1]),
+            inequality_tol=jnp.where(
+                own.inequality_tol > 0, own.inequality_tol, old.inequality_tol
+            ),
+        )
+        iterate, both = self.model.judged(iterate, own), jnp.maximum(old.penalties, own.penalties)
+        rivals = iterate, self.model.judged(best, stricter)
+        wins = precedes(*(_charged(point, own._replace(penalties=both)) for point in rivals))
+
+        number = jnp.where(is_same, stats["nfev_at_best"], self.nfev)
+        calls = jnp.where(is_same, stats["objective_calls_at_best"], stats["objective_calls"])
+
+        def take() -> Ledger:
+            return self.update(
+                best=iterate,
+                history=with_row(self.record.history, tally(self.task.marks < number), iterate),
+                stats=stats | {"nfev_at_best": number, "objective_calls_at_best": calls},
+                tolerances=own._replace(measured_at=number),
+            )
+
+        ledger = lax.cond((is_same | wins) & (iterate.violation < np.inf), take, lambda: self)
+        is_there = (ledger.best.violation == 0) & (ledger.best.fun <= self.task.target)
+        return ledger._at_target(is_final & (is_same | wins) & is_there)
+
+    def closed(self) -> "Ledger":
+        """For a result. If nothing has shown the sizes of the equalities, they count as 1."""
+        old = self.record.tolerances
+        if old is None or self.model.aims_at_zero is None:
+            return self
+        is_known = old.guess.any() | (old.measured_at is not None and old.measured_at >= 0)
+        new = choose(is_known, old, old._replace(equality_tol=self.model.equality_tol))
+        best = choose(is_known, self.best, self.model.judged(self.best, new))
+        return self.update(tolerances=new, best=best)
+
+    def _hits_target(self, points: Points) -> Array:
+        """A local solve that aims at h = 0 is not stopped on its way there; see `reconsider`."""
+        model, allowed = self.model, self.record.tolerances
+        hits = (points.violation == 0) & (points.fun <= self.task.target)
+        if model.aims_at_zero is None or allowed is None or allowed.measured_at is None:
+            return hits
+        has_solves = (allowed.measured_at >= 0) | (not model.black_box)
+        return hits & ~(model.aims_at_zero & has_solves & (points.h != 0).any(-1))
+
     def _at_target(self, when: Array) -> "Ledger":
         status = jnp.where(self.task.seeks_feasibility, Status.CONVERGED, Status.TARGET_REACHED)
-        return self.stop(status.astype(np.int32), when)
+        reason = first_that_holds({Reason.FEASIBLE_POINT: self.task.seeks_feasibility})
+        return self.stop(status.astype(np.int32), when, reason)
 
     def _note_improvements(
         self, points: Points, reached: Array, sound: Array
@@ -308,12 +392,12 @@ class Ledger:
         size = len(reached)
         places = lax.iota(np.int32, size)
         candidates = sound & points.has_fun
-        stats = self.record.stats
+        stats, allowed = self.record.stats, self.record.tolerances
+        charged = _charged(points, allowed)
 
         def next_improvement(best: Points, after: Any) -> Array:
-            return first_index(
-                candidates & (places > after) & (precedes(points, best) | ~best.has_fun)
-            )
+            is_better = precedes(charged, _charged(best, allowed)) | ~best.has_fun
+            return first_index(candidates & (places > after) & is_better)
 
         def take(loop: tuple) -> tuple:
             i, _, history, *_ = loop
@@ -321,7 +405,7 @@ class Ledger:
             number = self.nfev + tally(so_far)
             calls = stats["objective_calls"] + tally(so_far & points.has_fun)
             history = with_row(history, tally(self.task.marks < number), best)
-            hit = (best.violation == 0) & (best.fun <= self.task.target)
+            hit = self._hits_target(best)
             following = jnp.where(hit, size, next_improvement(best, i))
             return following, best, history, number, calls, jnp.where(hit, i, size)
 
@@ -340,14 +424,14 @@ class Ledger:
         """The same without a loop: for each mark of the history, the best row up to it."""
         size, marks, stats = len(reached), self.task.marks, self.record.stats
         places, slots = lax.iota(np.int32, size), lax.iota(np.int32, len(marks))
-        better = sound & points.has_fun
-        better &= precedes(points, self.best) | ~self.best.has_fun
-        last = first_index(better & (points.violation == 0) & (points.fun <= self.task.target))
+        charged, to_beat = (_charged(p, self.record.tolerances) for p in (points, self.best))
+        better = sound & points.has_fun & (precedes(charged, to_beat) | ~self.best.has_fun)
+        last = first_index(better & self._hits_target(points))
         numbers = self.nfev + jnp.cumsum(reached, dtype=np.int32)
         calls = stats["objective_calls"] + jnp.cumsum(reached & points.has_fun, dtype=np.int32)
 
         leads = better & (places <= last) & (numbers <= marks[:, None])
-        for key in (points.violation, jnp.where(jnp.isnan(points.fun), np.inf, points.fun)):
+        for key in (points.violation, jnp.where(jnp.isnan(points.fun), np.inf, charged.fun)):
             leads &= key == jnp.where(leads, key, np.inf).min(1, keepdims=True)
         leaders, found = jnp.argmax(leads, axis=1), leads.any(1)
         is_new = found & ((marks < numbers[leaders, None]).sum(1) == slots)

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jcde.ledger import Status
 from jcde.modelling.checks import counted
 from jcde.modelling.options import option_text
+from jcde.status import Status
 
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
@@ -35,6 +35,12 @@ def _of_one_run(result: Any) -> str:
     variables = _variable_entries(result)
     width = max(_LABEL_WIDTH, *(len(name) for name, _ in variables))
     verdict = "yes" if result.feasible else f"no, violation {float(result.violation):.6g}"
+    if result.feasible and (miss := np.abs(np.asarray(result.equalities))).size:
+        verdict += (
+            f", and the equalities hold to {miss.max():.2g}"
+            if miss.any()
+            else ", and the equalities hold exactly"
+        )
     error_bar = f" ± {float(result.stats['fun_error']):.2g}" if "fun_error" in result.stats else ""
     entries = [
         ("fun", f"{float(result.fun):.{digits}g}{error_bar}"),

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.tracing import PyTree, array_module, is_traced, static_field
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.model.model import Model, Signature
 from jcde.modelling.bounds import USE_X64
 from jcde.modelling.coding import Coding
@@ -19,20 +19,12 @@ from jcde.modelling.options import pick
 from jcde.modelling.outputs import stated_slack
 from jcde.points import Points, rows
 from jcde.printing import summary
+from jcde.status import Reason, Status, explanation, final_status
 
 _MET_NOISE = (
     " The functions gave different values at one point, so this result is a lucky draw, and may "
     "not be feasible. Pass noisy=True to the Problem."
 )
-_LOCAL_OPTIMUM = (
-    "The search ended at a local optimum. The default algorithm, Auto, also looks for better ones."
-)
-_LOCALLY_INFEASIBLE = " A local solve can also miss the feasible region: try another x0, or Auto."
-_ROUNDING_ALONE = (
-    " The violation is no more than rounding. If two inequalities stand for an equality, state it "
-    "under `equalities`, which have a tolerance."
-)
-_ROUNDINGS = 1e4  # a violation of so many times float64's epsilon may be rounding alone
 
 
 class History(NamedTuple):
@@ -74,6 +66,7 @@ class Terms:
         names: For each Choice, its leaf of x and the names of its options, if they have any.
         is_local: Whether the algorithm sought only local optima.
         met_noise: Whether a black box that was not declared noisy gave two values at one point.
+        missing_calls: How many of a black box's calls `Result.calls` lacks.
     """
 
     layout: Layout | None = None
@@ -81,6 +74,7 @@ class Terms:
     names: tuple[tuple[int, tuple[Any, ...]], ...] = ()
     is_local: bool = False
     met_noise: bool = False
+    missing_calls: int = 0
 
 
 @jax.tree_util.register_dataclass
@@ -95,12 +89,13 @@ class Result:
         fun: Its objective.
         inequalities: g(x), flat.
         equalities: h(x), flat.
-        equality_tol: The tolerance of each equality.
+        equality_tol: The tolerance of each equality: as stated, or from its size at `x`.
         violation: The sum of max(0, g) and of max(0, |h| − `equality_tol`).
         feasible: Whether the violation is 0.
         success: Whether `x` is feasible, with a finite objective, and the status is not
             `UNBOUNDED`. It does not say that `x` is optimal.
         status: A `Status` code.
+        reason: A `Reason` code: the rule or the obstacle that ended the search.
         nfev: The evaluations charged to the budget.
         njev: The Jacobians taken.
         nit: The iterations: generations of evolution, and steps of a local solve.
@@ -118,7 +113,7 @@ class Result:
         coordinates: With log=True or a Choice, the flat point as it was searched; otherwise None.
         aux: With `has_aux`, the model's extra output at `x`; otherwise None.
         calls: A black box's calls, as the (x, f, g, h) that `known` takes; otherwise None. Their
-            number varies, so they are no part of the pytree, and a copy such as `best()` has none.
+            number varies, so they are no part of the pytree. They are those of all the runs.
     """
 
     x: PyTree
@@ -141,6 +136,7 @@ class Result:
     coordinates: Array | None = None
     terms: Terms = dataclasses.field(default=Terms(), metadata={"static": True})
     first_error: str | None = dataclasses.field(default=None, metadata={"static": True})
+    reason: Any = 0
     optimality: Any = np.nan
     optima: Optima | None = None
     aux: PyTree = None
@@ -161,11 +157,12 @@ class Result:
             fun=best.fun,
             inequalities=stated_slack(best.g),
             equalities=best.h,
-            equality_tol=model.equality_tol,
+            equality_tol=model.allowed_miss,
             violation=violation,
             feasible=violation == 0,
             success=(best.violation == 0) & (record.status != np.int32(Status.UNBOUNDED)),
-            status=final_status(record.status, finite, violation == 0),
+            status=final_status(record.status, record.reason, finite, violation == 0),
+            reason=record.reason,
             nfev=record.nfev,
             njev=record.njev,
             nit=record.generation,
@@ -192,10 +189,17 @@ class Result:
             return self
         if np.ndim(self.fun) > 1:
             return jax.vmap(Result.best)(self)
-        violation = jnp.where(jnp.isfinite(self.fun), self.violation, np.inf)
-        best = jnp.lexsort((-self.fun if self.terms.maximize else self.fun, violation))[0]
+        xp = array_module((self.fun, self.violation))
+        fun, violation = xp.asarray(self.fun), xp.asarray(self.violation)
+        keys = -fun if self.terms.maximize else fun, xp.where(xp.isfinite(fun), violation, np.inf)
+        best = xp.lexsort(keys)[0]
         # A known index also suits the NumPy arrays that hold a black box's options.
-        return rows(self, best if is_traced(best) else int(best))
+        return rows(self, best if is_traced(best) else int(best)).with_calls(self.calls)
+
+    def with_calls(self, calls: Any) -> "Result":
+        result = dataclasses.replace(self)
+        object.__setattr__(result, "calls", calls)
+        return result
 
     @property
     def named_x(self) -> PyTree:
@@ -217,33 +221,22 @@ class Result:
         if is_traced(self.status):
             raise TypeError("`message` is text, which jit and vmap cannot return: use `status`")
         warning = _MET_NOISE * self.terms.met_noise
+        if missing := self.terms.missing_calls:
+            warning += f" `calls` lacks {missing:,} calls, which were too many to keep."
+        codes = np.broadcast_arrays(np.ravel(self.status), np.ravel(self.reason))
+        counts = collections.Counter(map(self._explain, *codes))
         if np.ndim(self.status) == 0:
-            return self._explain(int(self.status)) + warning
-        counts = collections.Counter(np.ravel(self.status).tolist())
+            return next(iter(counts)) + warning
         total = np.size(self.status)
         return (
-            " ".join(
-                f"{count} of {total} runs: {self._explain(code)}"
-                for code, count in counts.most_common()
-            )
-            + warning
+            " ".join(f"{n} of {total} runs: {text}" for text, n in counts.most_common()) + warning
         )
 
-    def _explain(self, code: int) -> str:
-        if code == Status.CONVERGED and self.terms.is_local:
-            return _LOCAL_OPTIMUM
-        message = Status(code).message
-        if code == Status.INFEASIBLE and self.terms.is_local:
-            message += _LOCALLY_INFEASIBLE
-        if code == Status.INFEASIBLE and self._misses_by_rounding():
-            message += _ROUNDING_ALONE
-        if code == Status.INFEASIBLE and self.fun.dtype == np.float32:
+    def _explain(self, status: int, reason: int) -> str:
+        message = explanation(Status(status), Reason(reason), self.terms.is_local)
+        if status == Status.INFEASIBLE and self.fun.dtype == np.float32:
             message += f" If float32 is too coarse for the constraints, {USE_X64}."
         return message
-
-    def _misses_by_rounding(self) -> bool:
-        is_tiny = np.asarray(self.violation) < _ROUNDINGS * np.finfo(np.float64).eps
-        return bool(np.any(is_tiny & (np.asarray(self.inequalities) > 0).any(-1)))
 
     def __repr__(self) -> str:
         # A black box's options may be any objects.
@@ -330,12 +323,3 @@ def _violation(model: Model, points: Points) -> Array:
     alone = model.points(points.x, funs, points.g, points.h, points.has_fun).violation
     known = jnp.where(points.has_fun, alone, np.inf)
     return jnp.where(points.violation < np.inf, points.violation, known)
-
-
-def final_status(reason: Array, finite: Array, feasible: Array) -> Array:
-    """A search that ran its course without a usable point says so, instead of why it stopped."""
-    ran_its_course = (reason == np.int32(Status.CONVERGED)) | (
-        reason == np.int32(Status.BUDGET_SPENT)
-    )
-    failure = jnp.where(finite, np.int32(Status.INFEASIBLE), np.int32(Status.NOT_FINITE))
-    return jnp.where(ran_its_course & ~(finite & feasible), failure, reason)

@@ -12,7 +12,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 LIBRARY = """
-    backend modelling points model blackbox ledger printing result operators local algorithms
+    backend status modelling points model blackbox ledger printing result operators local algorithms
     derivatives run interfaces analysis scipy plot __init__
 """.split()
 EXPERIMENTS = """

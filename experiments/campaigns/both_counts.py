@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.ledger import Status
 from jcde.points import Points
 from jcde.result import Result
 from jcde.run.loop import Loop
+from jcde.status import Status
 
 # The runs are looked at about this often in a budget. What they gain after the last look is lost.
 _LOOKS = 500

@@ -10,7 +10,7 @@ from typing import Any
 
 from jcde.experiments.folder import write
 from jcde.experiments.outcomes import Outcome
-from jcde.ledger import Status
+from jcde.status import Status
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:

@@ -90,6 +90,7 @@ def _parts(value: Any) -> list[Any]:
         public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
         if _is_statement(value):
             # The order counts, and a problem's functions have always come first.
+            public.pop("states_tolerance", None)
             first = {name: public[name] for name in public.keys() & {"functions"}}
             public = _as_released(first | public)
         return [

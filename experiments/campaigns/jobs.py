@@ -17,11 +17,11 @@ from jcde.experiments.campaigns.both_counts import run_with_both_counts
 from jcde.experiments.outcomes import VIOLATION_LEVELS, Case, Outcome
 from jcde.interfaces.arguments import Plan
 from jcde.interfaces.solve import solve
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 from jcde.run.loop import Loop
 from jcde.run.runs import Runs
+from jcde.status import Status
 
 _COUNTERS = ("nfev", "nfev_fd", "njev", "nit", "status")
 

@@ -9,8 +9,8 @@ import numpy as np
 from jcde.experiments.compare.front_peers import POINTS, peer_fronts
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.interfaces.pareto import pareto_front
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
+from jcde.status import Status
 
 YARDSTICK = "nsga2"
 _REFERENCE = 1.1  # a little beyond the front's worst values, so that its ends count

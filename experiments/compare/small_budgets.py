@@ -14,8 +14,8 @@ from jcde.experiments.compare.trials import finished, run_peer, target_of
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
 from jcde.interfaces.arguments import Plan
 from jcde.interfaces.solve import solve
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
+from jcde.status import Status
 
 CALLS_PER_VARIABLE = 10, 20, 50
 _DESIGNS = "welded_beam", "spring", "pressure_vessel", "speed_reducer", "three_bar_truss"

@@ -15,9 +15,9 @@ from jcde.experiments.compare.meter import Finished, Meter
 from jcde.experiments.compare.peers import Peer
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
 from jcde.interfaces.solve import solve
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.status import Status
 
 
 class Trials(NamedTuple):

@@ -17,13 +17,14 @@ from jax import Array, lax
 
 from jcde.algorithms.ede import EDE, EDEState
 from jcde.backend.fusion import each, settle
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.modelling.checks import check_number
 from jcde.operators.drivers import sweep
 from jcde.operators.epsilon import epsilon_select
 from jcde.operators.kernel_regression import bandwidths, estimate, estimation_error
 from jcde.operators.sparse import update_some
 from jcde.points import Points
+from jcde.status import Status
 
 # A converged population drops every child, so a run ends after so many children per evaluation.
 CHILDREN_PER_EVALUATION = 5

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.algorithms.auto import constants as const
-from jcde.algorithms.auto.sample import spread_points
+from jcde.algorithms.auto.sample import hint_from, spread_points
 from jcde.algorithms.protocol import check_common_settings
 from jcde.algorithms.with_local_solves import WithLocalSolves
-from jcde.ledger import Ledger, Status
-from jcde.local import exchange, optima, restoration, sqp
+from jcde.ledger import Ledger
+from jcde.local import exchange, optima, restoration, sqp, termination
 from jcde.local.optima import KKT, Optima
 from jcde.local.options import Options
 from jcde.local.scaling import length_of, noiseless
@@ -24,10 +24,10 @@ from jcde.model.model import Model
 from jcde.modelling.checks import check_number
 from jcde.operators.jacobian import JacobianMode
 from jcde.points import Points, row, with_slice
+from jcde.status import Reason, Status
 
 _MOST_STARTS = 100_000
 _EVALUATIONS_PER_ITERATION = 3  # trials, in the default budget; differences add one a variable
-_FAR_FROM_OPTIMAL = 0.1  # a solve that rests with a greater KKT error was stopped by rounding
 
 
 class MultistartState(NamedTuple):
@@ -36,7 +36,7 @@ class MultistartState(NamedTuple):
     Attributes:
         starts: The first `solves` rows are where the solves begin.
         unit: See `Scaling`.
-        is_optimum: Whether the solve that ended at the best point had converged.
+        reason: Why the solve that ended at the best point did so, or else the last one.
         restoring: The steps of `restoration` that are left before the solve, if there are any.
     """
 
@@ -46,7 +46,7 @@ class MultistartState(NamedTuple):
     solve: SQPState
     kkt: KKT
     optima: Optima
-    is_optimum: Array
+    reason: Array
     restoring: Array | None = None
     periodic: Array | None = None
 
@@ -56,13 +56,14 @@ class LocalSolves(WithLocalSolves):
 
     is_local: ClassVar[bool] = True
     lasting: ClassVar[Mapping[str, str]] = {
-        **{name: name for name in ("starts", "solves", "unit", "kkt", "optima", "is_optimum")},
+        **{name: name for name in ("starts", "solves", "unit", "kkt", "optima", "reason")},
         "periodic": "periodic",
         # The solve under way begins again at its iterate.
         "iterate.x": "solve.point.x solve.trial",
     }
     jacobian: JacobianMode
     tolerance: float | None = None
+    max_iterations: int | None = None
 
     @property
     @abc.abstractmethod
@@ -77,7 +78,8 @@ class LocalSolves(WithLocalSolves):
         return most_iterations(variables)
 
     def options(self, model: Model) -> Options:
-        return Options.of(model, self.jacobian, model.is_smooth, self.tolerance)
+        options = Options.of(model, self.jacobian, model.is_smooth, self.tolerance)
+        return options._replace(escapes=True)
 
     def default_budget(self, dim: int) -> int:
         return self._starts(0) * self._iterations(dim) * (_EVALUATIONS_PER_ITERATION + dim)
@@ -89,11 +91,14 @@ class LocalSolves(WithLocalSolves):
         steps = np.arange(self.capacity)[:, None] * np.sqrt(_primes(model.dim)) % 1
         shift = jax.random.uniform(key, (1, model.dim), model.dtype)
         shares = (shift + steps.astype(model.dtype)) % 1
-        starts, unit, *_ = spread_points(model, known[0] if len(known) else None, shares)
+        ledger, hint = hint_from(ledger, row(seeds, 0)) if len(known) else (ledger, None)
+        starts, unit, *_ = spread_points(model, hint, shares)
         starts = with_slice(starts, 0, known[:count])
         solve = self._begun(ledger, unit, starts[0])
         found = optima.no_kkt(model, starts[0]), optima.no_optima(model, max(ledger.task.optima, 8))
-        state = MultistartState(starts, jnp.int32(count), unit, solve, *found, jnp.bool(False))
+        state = MultistartState(
+            starts, jnp.int32(count), unit, solve, *found, jnp.int32(Reason.NONE)
+        )
         if self.options(model).restores:
             ledger, periodic = restoration.periodic(ledger, starts[0])
             state = state._replace(restoring=jnp.int32(restoration.STEPS), periodic=periodic)
@@ -141,26 +146,45 @@ class LocalSolves(WithLocalSolves):
     def _next_solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         model, solve, best = ledger.model, state.solve, ledger.best
         width = length_of(model, state.unit, jnp.abs(solve.point.x))
-        converged = solve.converged & ~(solve.optimality > _FAR_FROM_OPTIMAL)
-        is_optimum = converged & (solve.point.violation == 0)
+        # A kink may well be an optimum, and is listed as one.
+        is_optimum = termination.found_optimum(solve.reason) | (
+            solve.reason == np.int32(Reason.KINK)
+        )
+        is_optimum &= solve.point.violation == 0
         at_best = ~optima.apart(model, solve.point.x, best.x, width).any()
         stays = ~optima.apart(model, state.kkt.x, best.x, width).any()
-        known = optima.rows_near(model, state.optima, solve.point.x, width)
+        known = optima.rows_like(
+            model, state.optima, solve, width, jnp.ones_like(state.optima.hits, bool)
+        )
         state = state._replace(
             kkt=optima.with_solve(state.kkt, solve, at_best & (solve.point.violation == 0)),
             optima=optima.with_optimum(state.optima, solve.point, known, is_optimum),
-            is_optimum=(at_best & is_optimum) | (stays & state.is_optimum),
+            reason=self._reason(state.reason, solve, at_best, stays),
         )
         ledger = ledger.count(local_solves=1)
         ended = ledger.record.stats["local_solves"]
         ran_away = jnp.abs(best.x).max() > float(np.finfo(model.dtype).max) ** const.HORIZON
-        status = jnp.where(ran_away, Status.UNBOUNDED, Status.BUDGET_SPENT)
-        status = jnp.where(state.is_optimum | (best.violation > 0), Status.CONVERGED, status)
-        ledger = ledger.stop(status.astype(np.int32), ended >= state.solves)
+        status = termination.status_for(state.reason)
+        is_unbounded = ran_away & (best.violation == 0) & (status != np.int32(Status.CONVERGED))
+        status = jnp.where(is_unbounded, np.int32(Status.UNBOUNDED), status)
+        ledger = ledger.stop(status, ended >= state.solves, state.reason)
         start = row(state.starts, jnp.minimum(ended, state.solves - 1))
         if state.restoring is not None:
             state = state._replace(restoring=jnp.int32(restoration.STEPS))
         return ledger, state._replace(solve=self._begun(ledger, state.unit, start))
+
+    def _reason(self, earlier: Array, solve: SQPState, at_best: Array, stays: Array) -> Array:
+        """An optimum stays one, unless the best point has moved."""
+        own = solve.reason
+        if self.max_iterations is not None:
+            is_cut = own == np.int32(Reason.TOO_MANY_ITERATIONS)
+            own = jnp.where(is_cut, np.int32(Reason.MAX_ITERATIONS), own)
+        is_elsewhere = ~at_best & termination.found_optimum(own)
+        own = jnp.where(is_elsewhere, np.int32(Reason.BETTER_POINT_ELSEWHERE), own)
+        stands = (
+            ~at_best | termination.found_optimum(earlier) | (own == np.int32(Reason.KNOWN_OPTIMUM))
+        )
+        return jnp.where(stays & stands & (earlier != np.int32(Reason.NONE)), earlier, own)
 
     def findings(self, ledger: Ledger, state: MultistartState) -> tuple[KKT, Optima]:
         width = length_of(ledger.model, state.unit, jnp.abs(ledger.best.x))

@@ -9,6 +9,7 @@ from jcde.modelling.checks import check_number
 from jcde.operators.jacobian import JacobianMode
 
 _MOST_POINTS = 64  # every state has room for them, so that its shape does not depend on `x0`
+_MOST_ITERATIONS = 10**9
 _PATIENCE = 10  # times the iterations of one solve among many, since nothing else will follow
 
 
@@ -23,6 +24,7 @@ class SQP(LocalSolves):
         jacobian: Exact derivatives where JAX has them, or finite differences always.
         tolerance: Stop at a feasible point whose `optimality` is at most this. By default a solve
             goes on until no step gains anything.
+        max_iterations: The most steps of each solve, for a loop with a deadline.
 
     Examples:
         >>> import jcde
@@ -33,6 +35,7 @@ class SQP(LocalSolves):
 
     jacobian: JacobianMode = "exact"
     tolerance: float | None = None
+    max_iterations: int | None = None
 
     @property
     def capacity(self) -> int:
@@ -43,8 +46,13 @@ class SQP(LocalSolves):
         if self.tolerance is not None:
             check_number("tolerance", self.tolerance, 0)
             object.__setattr__(self, "tolerance", float(self.tolerance))
+        if self.max_iterations is not None:
+            check_number("max_iterations", self.max_iterations, 1, _MOST_ITERATIONS, whole=True)
+            object.__setattr__(self, "max_iterations", int(self.max_iterations))
 
     def _iterations(self, variables: Any) -> Any:
+        if self.max_iterations is not None:
+            return self.max_iterations + 1  # the start counts as one
         return _PATIENCE * super()._iterations(variables)
 
     def default_budget(self, dim: int) -> int:

@@ -16,13 +16,14 @@ import numpy as np
 from jcde.analysis.flat import FlatProblem
 from jcde.backend.tracing import PyTree, Static
 from jcde.blackbox.threads import Overdue, within
+from jcde.interfaces.entering import entry_point
 from jcde.interfaces.solve import solve
-from jcde.ledger import Status
 from jcde.model.traced import TracedModel
 from jcde.modelling.functions import Separate
 from jcde.modelling.outputs import ReturnedNone
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.status import Status
 
 _EVALS_PER_VARIABLE = 100
 _LAST_SEARCH = 10  # times the budget, for the search on the set that is reported
@@ -60,6 +61,7 @@ class Conflict:
         return "\n".join(lines + [f"  bounds       {', '.join(self.bounds)}"] * bool(self.bounds))
 
 
+@entry_point
 def conflict(problem: Problem, key: Any = 0, *, max_evals: int | None = None) -> Conflict:
     """Find constraints and bounds that cannot hold together, while any one fewer can.
 

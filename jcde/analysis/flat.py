@@ -7,11 +7,10 @@ import jax
 import numpy as np
 
 from jcde.backend.tracing import PyTree, in_transformation
+from jcde.modelling.bounds import is_unbounded
 from jcde.modelling.coding import with_options
 from jcde.modelling.given_points import read_points
 from jcde.modelling.problem import Problem, check_problem
-
-_WIDEST_SAMPLED = 1e6  # times the size of the range's smallest numbers, or 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -85,7 +84,7 @@ class FlatProblem:
         lower, upper = self.with_logs(self.lower), self.with_logs(self.upper)
         nearest = np.clip(0, lower, upper)
         size = np.maximum(np.abs(nearest), 1)
-        is_huge = upper / size - lower / size > _WIDEST_SAMPLED
+        is_huge = is_unbounded(lower, upper)
         reach = np.where(is_huge, np.where(self.log, 10, 10 * size), np.inf)
         lower = np.maximum(lower, nearest - reach) - self.integer / 2
         upper = np.minimum(upper, nearest + reach) + self.integer / 2

@@ -10,9 +10,9 @@ import numpy as np
 from jcde.algorithms.sqp import SQP
 from jcde.analysis.uncertainty import flat_answer
 from jcde.interfaces.solve import solve
-from jcde.ledger import Status
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.status import Status
 
 _STEPS = 12  # on each side of the answer, if they are even
 _MOST_STEPS = 24  # if they adapt

@@ -11,7 +11,9 @@ from jax import Array
 
 from jcde.analysis.linearization import Linearization, linearize
 from jcde.backend.promotion import standard_promotion
+from jcde.backend.scope import for_the_caller
 from jcde.backend.tracing import PyTree, is_traced, static_field
+from jcde.interfaces.entering import entry_point
 from jcde.modelling.arrays import real_array
 from jcde.modelling.layout import Layout
 from jcde.modelling.problem import Problem
@@ -87,6 +89,7 @@ class Uncertainty:
         return remarks
 
 
+@entry_point
 def uncertainty(problem: Problem, result: Result, *, sigma: Any = None) -> Uncertainty:
     """The standard errors of a fit, with its active constraints held. Works under `jit` and `vmap`.
 
@@ -118,7 +121,9 @@ def uncertainty(problem: Problem, result: Result, *, sigma: Any = None) -> Uncer
     values = x if coding is None else layout.flatten(coding.in_units(layout.unflatten(x)))
     # A step in a logarithm is a relative step in the variable.
     stretch = jnp.where(layout.mask_of(problem.logs), values, 1)
-    return _uncertainty(layout, counts, linear, values, stretch, sigma, result.success)
+    return for_the_caller(
+        _uncertainty(layout, counts, linear, values, stretch, sigma, result.success)
+    )
 
 
 def flat_answer(problem: Problem, result: Result) -> Array:

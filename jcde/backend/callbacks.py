@@ -7,28 +7,43 @@ import jax
 import numpy as np
 from jax import lax
 
+from jcde.backend.settings import Settings
+from jcde.backend.tracing import is_traced
 
-def call_out(function: Callable, like: Any, *arrays: Any) -> Any:
-    """What the function returns for the arrays, in a tree with the shapes of `like`."""
 
-    # Floats cross as bytes, or they would be cut to the precision of whichever thread runs this.
-    def as_bytes(array: Any) -> Any:
-        return lax.bitcast_convert_type(array, np.uint8) if array.dtype.kind == "f" else array
+def _as_bytes(array: Any) -> Any:
+    """Floats cross so, or they would be cut to the precision of whichever thread runs the call."""
+    return lax.bitcast_convert_type(array, np.uint8) if array.dtype.kind == "f" else array
+
+
+def call_out(function: Callable, like: Any, *arguments: Any) -> Any:
+    """What the function returns, in a tree with the shapes of `like` and the caller's precision.
+
+    The function runs with x64 on. It gets the traced leaves of its arguments as NumPy arrays.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = {place: leaf.dtype for place, leaf in enumerate(leaves) if is_traced(leaf)}
+    known = [None if place in traced else leaf for place, leaf in enumerate(leaves)]
+    settings = Settings(Settings().values | {"enable_x64": True})
+    like = jax.tree.map(
+        lambda own: jax.ShapeDtypeStruct(own.shape, jax.dtypes.canonicalize_dtype(own.dtype)), like
+    )
+
+    def sent(array: Any, own: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            array = np.array(array, own.dtype)
+        return array[..., None].view(np.uint8) if own.dtype.kind == "f" else array
 
     def respond(*crossed: Any) -> Any:
-        inputs = (
-            np.array(part).view(dtype)[..., 0] if dtype.kind == "f" else np.asarray(part)
-            for part, dtype in zip(crossed, dtypes, strict=True)
-        )
-        return jax.tree.map(
-            lambda a: a[..., None].view(np.uint8) if a.dtype.kind == "f" else a, function(*inputs)
-        )
+        given = list(known)
+        for (place, dtype), part in zip(traced.items(), map(np.array, crossed), strict=True):
+            given[place] = part.view(dtype)[..., 0] if dtype.kind == "f" else part
+        with settings.applied():
+            return jax.tree.map(sent, function(*jax.tree.unflatten(structure, given)), like)
 
-    dtypes, shapes = (
-        [array.dtype for array in arrays],
-        jax.eval_shape(lambda tree: jax.tree.map(as_bytes, tree), like),
-    )
-    crossed = jax.pure_callback(respond, shapes, *map(as_bytes, arrays), vmap_method="sequential")
+    shapes = jax.eval_shape(lambda tree: jax.tree.map(_as_bytes, tree), like)
+    operands = (_as_bytes(leaves[place]) for place in traced)
+    crossed = jax.pure_callback(respond, shapes, *operands, vmap_method="sequential")
     return jax.tree.map(
         lambda part, own: (
             lax.bitcast_convert_type(part, own.dtype) if own.dtype.kind == "f" else part

@@ -111,18 +111,17 @@ def settle(tree: Any) -> Any:
     return jax.tree.unflatten(structure, leaves)
 
 
-def fused(function: Callable, *, calls_out: bool = False) -> Callable:
+def fused(function: Callable) -> Callable:
     """The same function, as one CPU kernel if that is possible. Its arguments are array pytrees.
 
     On a CPU, `vmap` of the result is a loop over the batch, so its conditionals still skip work
-    and each element gets the bits that it would get alone. Elsewhere the batch moves in step,
-    unless the function `calls_out`: it would then do so for elements that have finished too.
+    and each element gets the bits that it would get alone. Elsewhere the batch moves in step.
     """
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         closed, shape = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        in_step = not (on_cpu() or calls_out)
+        in_step = not on_cpu()
         jaxpr = with_wide_branches(closed.jaxpr) if in_step else closed.jaxpr
         # Small known constants stay inside. As arguments, each would be a kernel of its own.
         inside = [

@@ -1,10 +1,13 @@
 """Reading and rewriting jaxprs."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+
+_TYPICAL_TURNS = 100  # of a loop whose length is not known, as in an adaptive solver
 
 
 def without_constants(closed: Any) -> Jaxpr:
@@ -37,6 +40,22 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def arithmetic(jaxpr: Jaxpr) -> float:
+    """Roughly how many operations on numbers it takes. A callback may take any."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        sizes = [getattr(atom.aval, "size", 1) for atom in (*equation.invars, *equation.outvars)]
+        if inner:
+            turns = equation.params.get("length", _TYPICAL_TURNS if name == "while" else 1)
+            total += turns * sum(map(arithmetic, inner))
+        elif "callback" in name or name == "ffi_call":
+            return math.inf
+        else:
+            total += math.prod(sizes) ** 0.5 if name == "dot_general" else max(sizes, default=0)
+    return total
 
 
 def first_output_varies(jaxpr: Jaxpr) -> bool:

@@ -55,9 +55,15 @@ def is_bound_to_a_mesh(jaxpr: Any) -> bool:
 
 
 def on_the_current_mesh(array: jax.Array) -> jax.Array:
-    """A constant of a trace that was made outside the mesh has none, and some operations object."""
-    if jax.sharding.get_abstract_mesh().empty:
+    """A constant of a trace that was made outside the mesh has none, and some operations object.
+
+    An output that is sharded, as the residuals of sharded data are, is gathered.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
         return array
+    if mesh.explicit_axes and any(jax.typeof(array).sharding.spec):
+        array = jax.sharding.reshard(array, PartitionSpec())
     return array + jnp.zeros(array.shape, array.dtype)
 
 

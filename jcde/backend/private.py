@@ -11,6 +11,7 @@ PARTS = {
     "serialize": "jax.experimental.serialize_executable",  # keeps compiled programs on disk
     "deserialize_and_load": "jax.experimental.serialize_executable",
     "define_prng_impl": "jax.extend.random",  # cheap random numbers
+    "backends_are_initialized": "jax._src.xla_bridge",  # tells a fork that would hang
     "_check_vma": "jax._src.config",  # lets a solve run under shard_map's check of types
 }
 

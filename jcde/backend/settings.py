@@ -12,9 +12,13 @@ _NAMES = [
     name
     for name in """enable_x64 default_matmul_precision default_prng_impl threefry_partitionable
     legacy_prng_key numpy_dtype_promotion numpy_rank_promotion debug_nans debug_infs
-    default_device""".split()
+    default_device disable_jit""".split()
     if hasattr(jax, name)
 ]
+
+
+def _value(name: str) -> Any:
+    return getattr(jax.config, f"jax_{name}")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,15 +26,15 @@ class Settings:
     """Those of the thread that makes this object."""
 
     values: dict[str, Any] = dataclasses.field(
-        default_factory=lambda: {name: getattr(jax, name).value for name in _NAMES}
+        default_factory=lambda: {name: _value(name) for name in _NAMES}
     )
 
     def applied(self) -> contextlib.ExitStack:
         """Puts them in force in this thread, until the stack is closed."""
         stack = contextlib.ExitStack()
         for name, value in self.values.items():
-            if (setting := getattr(jax, name)).value != value:
-                stack.enter_context(setting(value))
+            if _value(name) != value:
+                stack.enter_context(getattr(jax, name)(value))
         return stack
 
     def __reduce__(self) -> tuple[type, tuple]:

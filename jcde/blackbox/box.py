@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import dataclasses
 import itertools
 from typing import Any
@@ -14,10 +15,11 @@ from jcde.blackbox.known import Known
 from jcde.blackbox.noise_watch import NoiseWatch
 from jcde.blackbox.outputs import Outputs, Probe, called_at, probe_points, probed
 from jcde.blackbox.own_derivatives import OwnDerivatives
+from jcde.blackbox.residuals import gauss_newton
 from jcde.blackbox.table import Call, CallTable
 from jcde.blackbox.threads import Overdue
 from jcde.model.model import generic_points, search_box
-from jcde.model.requests import Called, Calls
+from jcde.model.requests import Called, Calls, FitDerivatives
 from jcde.modelling.coding import split_args
 from jcde.modelling.problem import Problem
 
@@ -52,13 +54,19 @@ class BlackBox:
         signature = self.outputs.signature
         return OwnDerivatives(self.problem.derivatives, self.call, signature, self.table)
 
+    def gauss_newton(self, request: FitDerivatives, run: int) -> np.ndarray:
+        recent, count = self.table.recent_residuals(run), self.outputs.signature.count
+        with np.errstate(all="ignore"):
+            return gauss_newton(request, lambda x: recent.get(self.table.key(x)), count)
+
     def enter(
         self, x: np.ndarray, values: Values, alone: bool = False, run: int = 0, rank: Any = (0, 1)
     ) -> None:
         """Takes in a call that has ended. With noise, `rank` says whose aux is kept first."""
         row, has_fun, error = self.outputs.row(values, self.barred_fun)
         key = self.table.key(x)
-        self.table.enter(Call(key, x, row.astype(x.dtype), has_fun, alone, error))
+        residuals = values.residuals if error is None else None
+        self.table.enter(Call(key, x, row.astype(x.dtype), has_fun, alone, error, residuals))
         if self.problem.has_aux and values.error is None and values.funs is not None:
             if not self.table.is_noisy:
                 rank = self.call.violation(values), values.funs[0]
@@ -81,6 +89,8 @@ class BlackBox:
         """If the calls are cut short, it has the rows that have ended, and the run stops."""
         table, x, alone = self.table, np.array(request.x), bool(request.objective_alone)
         keys = {place: table.key(x[place]) for place in request.wanted.nonzero()[0].tolist()}
+        failed_tests, has_passed = yield from self._tested(request, run, batch)
+        keys = keys if has_passed or not request.tests else {}
         paid, due = self._costs(keys, alone)
 
         def enter(i: int, values: Values) -> None:
@@ -104,7 +114,36 @@ class BlackBox:
                 continue
             values[place], has_fun[place], reached[place] = row.values, row.has_fun, True
         exhausted = table.remembers and table.free_points >= self.combinations
-        return Called(values, has_fun, reached, repeated, np.bool(exhausted))
+        return Called(
+            values,
+            has_fun,
+            reached,
+            repeated,
+            np.bool(exhausted),
+            np.int32(failed_tests),
+            np.bool(has_passed),
+        )
+
+    def _tested(self, request: Calls, run: int, batch: int) -> Waits[tuple[int, bool]]:
+        """How many calls at the best point fail, and whether one then succeeds; see `liveness`."""
+        x, table = np.array(request.best), self.table
+        for failures in range(int(request.tests)):
+            if not table.waiting(key := table.key(x), False):
+                with contextlib.suppress(Overdue):
+                    yield Batch(self.call, [x], lambda _, values: self.enter(x, values, run=run))
+            if not table.waiting(key, False):
+                return failures, False
+            if not table.charge(key, False, run, batch).has_failed:
+                return failures, True
+        return int(request.tests), False
+
+    def afresh(self) -> "BlackBox":
+        """As it was opened, for another search."""
+        table = CallTable(split_args(self.problem.args)[0], self.problem.noisy)
+        box = dataclasses.replace(self, table=table, noise_watch=copy.copy(self.noise_watch))
+        for x, values in self.probes:
+            box.enter(x, values)
+        return box
 
     def _costs(self, keys: dict[int, bytes], alone: bool) -> tuple[set[int], list[int]]:
         """The rows that will be charged, and those of them that are still to be called."""

@@ -1,11 +1,13 @@
 """One call of a black box: its values, or why it failed."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from jcde.backend.scope import as_called, callers_settings
 from jcde.backend.settings import Settings
 from jcde.blackbox.threads import Overdue, within
 from jcde.model.model import Signature
@@ -116,7 +118,7 @@ class PointCall:
     vectorized: bool = False
     keep_feasible: bool = False
     level: float | None = np.inf
-    settings: Settings = dataclasses.field(default_factory=Settings)
+    settings: Settings = dataclasses.field(default_factory=callers_settings)
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         fields = (getattr(self, field.name) for field in dataclasses.fields(self))
@@ -127,8 +129,13 @@ class PointCall:
 
     def many(self, x: np.ndarray) -> list[Values]:
         """One call for all the rows of x, which are several only for vectorized functions."""
-        found = self.guarded(self._values, x)
-        return [failure(found)] * len(x) if isinstance(found, str) else found
+        so_far: list[Values] = []
+        found = self.guarded(functools.partial(self._values, so_far), x)
+        if not isinstance(found, str):
+            return found
+        # Where only the objective has failed, the constraints still show the way.
+        no_f = {"funs": np.full(1, np.nan, x.dtype), "error": found}
+        return [values._replace(**no_f) for values in so_far] or [failure(found)] * len(x)
 
     def guarded(self, work: Callable[[np.ndarray], T], x: np.ndarray) -> T | str:
         """What the work gives for these rows, or why it failed."""
@@ -151,7 +158,7 @@ class PointCall:
     def outputs(self, function: Any, x: np.ndarray) -> list[Any]:
         """What one of the functions returns for each row."""
         try:
-            with self.settings.applied():
+            with as_called(self.settings):
                 # A copy, since NumPy code may write into its argument.
                 if self.vectorized:
                     return function.rows(len(x), self.layout.unflatten(x.copy()), *self.args)
@@ -159,18 +166,20 @@ class PointCall:
         except self.catch as error:
             raise _Caught(f"{type(error).__name__}: {error}") from None
 
-    def _values(self, x: np.ndarray) -> list[Values]:
+    def _values(self, so_far: list[Values], x: np.ndarray) -> list[Values]:
         functions = self.functions
         if isinstance(functions, Separate):
-            return list(map(_noting_nan, self._apart(functions, x)))
+            return list(map(_noting_nan, self._apart(functions, so_far, x)))
         outputs = self.outputs(functions.function.value, x)
         return [_of_model(functions, output, x.dtype) for output in outputs]
 
-    def _apart(self, functions: Separate, x: np.ndarray) -> list[Values]:
+    def _apart(self, functions: Separate, so_far: list[Values], x: np.ndarray) -> list[Values]:
+        """`so_far` gets the values of the constraints, if there are any, before f is called."""
         found = [Values(None, None, None)] * len(x)
         if self.level is not None:
             groups = self.outputs(functions.inequalities, x), self.outputs(functions.equalities, x)
             found = [self._of_constraints(g, h, x.dtype) for g, h in zip(*groups, strict=True)]
+            so_far += found if np.size(found[0].constraints) else ()
         due = [place for place, values in enumerate(found) if self._needs_objective(values)]
         if functions.function.value is None or not due:
             outputs = [0.0] * len(due)

@@ -8,7 +8,7 @@ import numpy as np
 from jcde.backend.tracing import PyTree
 from jcde.model.model import Signature
 from jcde.modelling.coding import Coding
-from jcde.modelling.given_points import read_points
+from jcde.modelling.given_points import onto_rounded_bounds, read_points
 from jcde.modelling.outputs import Outputs, flat_constraints
 from jcde.modelling.problem import Problem
 from jcde.modelling.vectorized import rows_of
@@ -45,6 +45,7 @@ class Known(NamedTuple):
         layout, coding = problem.layout, problem.coding()
         stated = read_points(layout, problem.options, known[0], "known").astype(problem.dtype)
         lower, upper = (np.asarray(layout.flatten(b)) for b in (problem.lower, problem.upper))
+        stated = onto_rounded_bounds(stated, lower, upper)
         outside = ~((lower <= stated) & (stated <= upper) & np.isfinite(stated))
         for point, i in np.argwhere(outside | (layout.integer & (stated != stated.round()))):
             fault = f"outside [{lower[i]}, {upper[i]}]" if outside[point, i] else "no integer"

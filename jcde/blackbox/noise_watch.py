@@ -1,4 +1,4 @@
-"""Noise that was not declared.
+"""Noise: finding it where it was not declared, and what it takes to trust a mean.
 
 A search that remembers its calls never makes one twice, so it would never see two values at one
 point. It repeats a single call if the probes of its first finite differences disagree.
@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from jcde.blackbox.table import Call, columns
+from jcde.modelling.bounds import is_unbounded
 
 _PAIRS, _ROUGH_PAIRS = 4, 3  # of close calls; one jump of the function spoils at most two
 _CLOSE = 8  # times the step of a forward difference
 _FAR = 0.01  # of the scale
 _STEEP = {4: 30, 8: 1e4}  # times a typical slope, by the bytes of a float
+_CONFIDENCE = 0.95
 _ROUNDINGS = 1000  # a sum in another order differs by fewer
 
 
@@ -23,7 +25,7 @@ class NoiseWatch:
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
         with np.errstate(over="ignore"):
-            self._width = upper - lower
+            self._width, self._is_unbounded = upper - lower, is_unbounded(lower, upper)
         self._calls: Sequence[Call] | None = None
 
     def needs_repeat(self, calls: Sequence[Call]) -> bool:
@@ -46,7 +48,7 @@ class NoiseWatch:
         eps = np.finfo(x.dtype).eps
         with np.errstate(all="ignore"):
             size = abs(x[:-1]).clip(1)
-            scale = np.where(self._width < 1e12, self._width, size)
+            scale = np.where(self._is_unbounded, size, self._width)
             distances = np.fmax.reduce(np.abs(np.diff(x, axis=0)) / scale, axis=1)
             for place in np.flatnonzero(distances < _CLOSE * eps**0.5)[:_PAIRS].tolist():
                 points, values = columns(calls[: self._read + place + 1])
@@ -60,6 +62,13 @@ class NoiseWatch:
                 rounding = _ROUNDINGS * eps * np.abs(values[-1])
                 rough.append((changes[-2] > smooth + rounding).any())
         return rough
+
+
+def errors_for_evidence(calls: Any) -> Any:
+    """The standard errors by which a mean of so many calls must lie inside a limit."""
+    from scipy.special import stdtrit  # slow to import
+
+    return stdtrit(np.maximum(calls - 1, 1), _CONFIDENCE)
 
 
 def has_two_values(x: np.ndarray, values: np.ndarray) -> bool:

@@ -37,7 +37,12 @@ class Outputs(NamedTuple):
         """A call's flat values, whether they have f, and why the call failed if it did."""
         expected, error = self.signature, values.error
         found = values.signature or expected
-        if values.funs is not None and len(values.funs) != found.objectives:
+        if error and values.funs is not None and np.isnan(values.funs).all():
+            values = values._replace(funs=np.full(expected.objectives, np.nan))
+            found = dataclasses.replace(
+                expected, inequalities=found.inequalities, equalities=found.equalities
+            )
+        elif values.funs is not None and len(values.funs) != found.objectives:
             found = dataclasses.replace(found, objectives=len(values.funs))
         elif values.funs is None:  # the objective was skipped, so its outputs are not known
             found = dataclasses.replace(

@@ -12,9 +12,11 @@ import numpy as np
 from jcde.blackbox.extra_outputs import ExtraOutputs
 from jcde.modelling.coding import Coding
 
-_MOST_BYTES = 2**28  # later calls are forgotten, once a state has taken them in
+_MOST_BYTES = 2**29  # later calls are forgotten, once a state has taken them in
 _BYTES_PER_CALL = 500  # what Python adds to the numbers
 _UNCHARGED = -1
+# A fit keeps the residuals of so many gradients' probes: more if they fit into these bytes.
+_FEWEST_GRADIENTS, _MOST_GRADIENTS, _RESIDUAL_BYTES = 4, 64, 2**24
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -26,6 +28,7 @@ class Call:
         values: The objectives, g and h, with 0 for whatever was not called.
         objective_alone: Whether it only adds f to a point that was called before.
         error: Why it failed.
+        residuals: Those of a fit, for as long as they are recent.
         run: The run that it is charged to.
         batch: Which proposal of a surrogate it belongs to, from 1; otherwise 0.
     """
@@ -36,12 +39,26 @@ class Call:
     has_fun: bool = True
     objective_alone: bool = False
     error: str | None = None
+    residuals: np.ndarray | None = None
     run: int = _UNCHARGED
     batch: int = 0
+
+    @property
+    def has_failed(self) -> bool:
+        return bool(np.isnan(self.values).any())
 
 
 def columns(calls: Sequence[Call]) -> tuple[np.ndarray, np.ndarray]:
     return np.array([call.x for call in calls]), np.array([call.values for call in calls])
+
+
+def _recent(calls: list[Call]) -> list[Call]:
+    """Those whose residuals count, however long the others stay in memory."""
+    if not calls:
+        return calls
+    probes, size = 2 * len(calls[-1].x) + 8, np.asarray(calls[-1].residuals).nbytes
+    gradients = min(max(_RESIDUAL_BYTES // (probes * size), _FEWEST_GRADIENTS), _MOST_GRADIENTS)
+    return calls[-gradients * probes :]
 
 
 def _coarse(key: bytes) -> bytes:
@@ -58,11 +75,13 @@ class CallTable:
         charged: In the order of charging. The first `settled` are part of a state that was kept.
         extras: The aux of the calls that may be the answer.
         first_error: Why the first call that failed did so.
+        forgotten: How many charged calls it no longer holds.
     """
 
     def __init__(self, coding: Coding | None, is_noisy: bool) -> None:
         self._coding = jax.device_get(coding) if coding is not None and coding.logs else None
         self.is_noisy, self.remembers, self.settled = is_noisy, False, 0
+        self.forgotten = 0
         self.known: list[Call] = []
         self.charged: list[Call] = []
         self.extras = ExtraOutputs()
@@ -70,6 +89,7 @@ class CallTable:
         self._uncharged: dict[tuple[bytes, bool], list[Call]] = collections.defaultdict(list)
         self._free: dict[bytes, Call] = {}
         self._nearly_free: dict[bytes, Call] = {}
+        self._with_residuals: dict[int, list[Call]] = collections.defaultdict(list)
 
     def key(self, x: np.ndarray) -> bytes:
         """In the user's units, since neighbouring logarithms may stand for the same number."""
@@ -116,12 +136,17 @@ class CallTable:
             del self._uncharged[key, objective_alone]
         call.run, call.batch = run, batch
         self.charged.append(call)
-        if self.remembers and not self.is_noisy:
+        if call.residuals is not None:
+            self._with_residuals[run].append(call)
+        if self.remembers and not self.is_noisy and not (call.has_failed and key in self._free):
             self._free[key] = call
         return call
 
     def of_run(self, run: int) -> list[Call]:
         return [call for call in self.charged if call.run == run]
+
+    def recent_residuals(self, run: int) -> dict[bytes, Any]:
+        return {call.key: call.residuals for call in _recent(self._with_residuals[run])}
 
     def settle(self) -> None:
         """A state that can be resumed has taken in all the calls that are charged."""
@@ -131,13 +156,28 @@ class CallTable:
             for call in self.charged[most:]:
                 if self._free.get(call.key) is call:
                     del self._free[call.key]
+            self.forgotten += len(self.charged[most:])
             del self.charged[most:]
         self.settled = len(self.charged)
+        for calls in self._with_residuals.values():
+            old = len(calls) - len(_recent(calls))
+            for call in calls[:old]:
+                call.residuals = None
+            del calls[:old]
 
     def rewind(self) -> None:
         """Go back to the last `settle`. The later calls wait to be charged again."""
         later, earlier = self.charged[self.settled :], self.uncharged
         self.restore(self.charged[: self.settled], later + earlier)
+
+    def forget_last_failures(self) -> None:
+        """Those since the last call that succeeded, so that their points can be tried again."""
+        count = len(self.charged)
+        while count > self.settled and self.charged[count - 1].has_failed:
+            count -= 1
+        settled = self.settled
+        self.restore(self.charged[:count], self.uncharged)
+        self.settled = settled
 
     def keep_first(self, evaluations: int) -> None:
         """Go back to a state with so many evaluations, and forget the later calls."""
@@ -154,8 +194,12 @@ class CallTable:
         self._index()
 
     def _index(self) -> None:
-        free = [*self.charged * self.remembers, *reversed(self.known)]
+        made = sorted(self.charged * self.remembers, key=lambda call: not call.has_failed)
+        free = [*made, *reversed(self.known)]
         self._free = {call.key: call for call in free if not self.is_noisy}
+        self._with_residuals.clear()
+        for call in (call for call in self.charged if call.residuals is not None):
+            self._with_residuals[call.run].append(call)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """For a checkpoint of the state of the last `settle`."""
@@ -164,14 +208,22 @@ class CallTable:
             return arrays
         arrays |= {name: np.array([getattr(call, name) for call in calls]) for name in _COLUMNS}
         arrays["run"][self.settled :] = _UNCHARGED
+        if kept := {
+            i: call.residuals for i, call in enumerate(calls) if call.residuals is not None
+        }:
+            arrays |= {"residuals": np.array([*kept.values()]), "with_residuals": np.array([*kept])}
         return arrays
 
     def load(self, arrays: dict[str, Any]) -> None:
         rows = zip(*(arrays.get(name, ()) for name in _COLUMNS), strict=True)
         calls = [
-            Call(self.key(x), x, values, bool(has_fun), bool(alone), None, int(run), int(batch))
+            Call(
+                self.key(x), x, values, bool(has_fun), bool(alone), None, None, int(run), int(batch)
+            )
             for x, values, has_fun, alone, run, batch in rows
         ]
+        for i, place in enumerate(arrays.get("with_residuals", ())):
+            calls[place].residuals = arrays["residuals"][i]
         uncharged = [call for call in calls if call.run == _UNCHARGED]
         self.restore([call for call in calls if call.run != _UNCHARGED], uncharged)
         self.extras.restore(arrays)

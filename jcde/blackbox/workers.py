@@ -33,13 +33,13 @@ class Workers:
     Attributes:
         seconds_left: When it is 0, calls are given up on.
         after_call: Is told whenever a call has ended.
-        is_interrupted: Whether Ctrl-C has come during a call. Then no more are made.
+        interruption: Ctrl-C or an error of the model, during a call. Then no more are made.
     """
 
     spread: Spread
     seconds_left: Callable[[], float] = lambda: math.inf
     after_call: Callable[[], None] = lambda: None
-    is_interrupted: bool = False
+    interruption: BaseException | None = None
 
     def finish(self, work: Waits[T]) -> T:
         """What the work returns. An error of the model is raised inside it, where it waits."""
@@ -57,7 +57,7 @@ class Workers:
 
     def _make(self, batch: Batch) -> None:
         seconds_left = self.seconds_left if batch.is_timed else lambda: math.inf
-        if batch.is_timed and (self.is_interrupted or seconds_left() <= 0):
+        if batch.is_timed and (self.interruption is not None or seconds_left() <= 0):
             raise Overdue
         ended = self.spread(batch.call, batch.points, seconds_left)
         # The first calls may be made inside the user's `jit`.
@@ -67,10 +67,10 @@ class Workers:
                 for place, values in ended:
                     batch.enter(place, values)
                     self.after_call()
-        except KeyboardInterrupt:
-            if not batch.is_timed:
+        except (KeyboardInterrupt, Exception) as error:
+            if not batch.is_timed or isinstance(error, Overdue):
                 raise
-            self.is_interrupted = True
+            self.interruption = error
             raise Overdue from None
 
 
@@ -81,7 +81,11 @@ def read_workers(workers: Any, vectorized: bool = False) -> Spread:
                 "with vectorized=True, `workers` must be a number of threads, which share each "
                 "batch. To use an executor, call it inside your functions"
             )
-        return functools.partial(_on_executor, getattr(workers, "map", workers))
+        mapping = getattr(workers, "map", workers)
+        if type(getattr(mapping, "__self__", None)).__module__ == "distributed.client":
+            # Dask would take equal calls for one, and so hide the noise or a passing failure.
+            mapping = functools.partial(mapping, pure=False)
+        return functools.partial(_on_executor, mapping)
     count = 1 if workers is None else available() if workers == -1 else workers
     check_number("workers", count, 1, _MOST_THREADS, whole=True)
     spread = _in_turn if count == 1 else functools.partial(_on_threads, count)

@@ -19,6 +19,7 @@ from jcde.model.traced import TracedModel
 _ROUNDINGS = 16
 _SOLVER_NOISE = 1e-12  # an adaptive step size magnifies the rounding errors of an ODE's solution
 _NEWTON_STEPS = 12  # on one working set; at a regular optimum three or four are enough
+_NUDGED_SIZES = 1000  # a variable far below its unit is nudged as if that were so many of it
 _PINNED = 2**30  # the priority of a row that never leaves the set
 
 
@@ -33,7 +34,8 @@ class Optimum(NamedTuple):
         touching: The rows at a bound but outside the basis: dependent, or with no multiplier.
         hessian: Of the Lagrangian.
         compliance: The inverse of that Hessian along the tableau's free columns.
-        regular: Whether this is a strict local optimum, close to the answer.
+        flat: Its columns are the free moves along which there is no curvature, or zero.
+        found: Whether this is a local optimum, close to the answer.
     """
 
     x: Array
@@ -44,7 +46,13 @@ class Optimum(NamedTuple):
     touching: Array
     hessian: Array
     compliance: Array
-    regular: Array
+    flat: Array
+    found: Array
+
+    @property
+    def regular(self) -> Array:
+        """Whether it is also a strict one."""
+        return self.found & ~self.flat.any()
 
 
 class _Iterate(NamedTuple):
@@ -80,21 +88,22 @@ def _first_iterate(rows: Rows, x: Array) -> _Iterate:
     slack = _slack(values, gradients, _blur(rows, x, 0))
     side = jnp.where(values >= upper - slack, 1, jnp.where(values <= lower + slack, -1, 0))
     # An equality is exact, unless its tolerance is so wide that it is really two inequalities.
-    size = jnp.clip(jnp.abs(x) / rows.unit, 0.01, 1) * model.continuous
+    size = jnp.clip(jnp.abs(x) / rows.unit, 0.01, 1) * rows.moves
     narrow = (upper - lower) / 2 <= _reach(model) * (jnp.abs(gradients) @ size)
     is_variable = jnp.arange(len(values)) >= len(values) - model.dim
     priority = jnp.where(narrow, _PINNED + is_variable, side != 0).astype(np.int32)
     side = jnp.where(narrow, 0, side).astype(np.int32)
     # At the tie of a `max`, JAX's averaged derivative could pass a kink off as a smooth minimum.
-    nudge = jnp.finfo(x.dtype).eps ** 0.75 * rows.unit * generic(model, model.dim)
-    x = jnp.where(model.continuous, jnp.clip(x + nudge, model.lower, model.upper), x)
+    nudge = jnp.finfo(x.dtype).eps ** 0.75 * generic(model, model.dim)
+    nudge *= jnp.where(x == 0, rows.unit, jnp.minimum(rows.unit, _NUDGED_SIZES * jnp.abs(x)))
+    x = jnp.where(rows.moves, jnp.clip(x + nudge, model.lower, model.upper), x)
     return _Iterate(x, side, priority, np.int32(0), np.int32(2), np.True_)  # type: ignore[arg-type]
 
 
 def _compliance(
     free: Array, hessian: Array, bulk: Array, reduced_gradient: Array
-) -> tuple[Array, Array]:
-    """The inverse of the reduced Hessian, made positive; and whether it was so already.
+) -> tuple[Array, Array, Array]:
+    """The inverse of the reduced Hessian, made positive; its flat moves; and whether none falls.
 
     Curvature is measured against `bulk`, the size of the terms that it is the sum of.
     """
@@ -105,8 +114,9 @@ def _compliance(
     scale = jnp.where(own > 0, lax.rsqrt(own), 0)
     reduced = (free * scale).T @ hessian @ (free * scale) + jnp.diag(~used).astype(free.dtype)
     curvatures, axes = jnp.linalg.eigh(reduced)
+    flat = free @ jnp.where(curvatures <= least, axes * jnp.where(own > 0, scale, 1)[:, None], 0)
     axes *= scale[:, None]
-    return axes / jnp.maximum(jnp.abs(curvatures), least) @ axes.T, curvatures.min() > least
+    return axes / jnp.maximum(jnp.abs(curvatures), least) @ axes.T, flat, curvatures.min() >= -least
 
 
 def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimum]:
@@ -136,7 +146,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     pull = now.side * multipliers * jnp.abs(gradients).max(axis=1)
     leaving = rests & idle & (index == jnp.argmin(jnp.where(idle, pull, np.inf)))
 
-    compliance, definite = _compliance(free, hessian, bulk, reduced_gradient)
+    compliance, flat, is_convex = _compliance(free, hessian, bulk, reduced_gradient)
     restore = -inverse @ miss
     descend = -free @ (compliance @ (reduced_gradient + restore @ hessian @ free))
     move = restore + descend / jnp.maximum(jnp.abs(descend).max() / _reach(model), 1)
@@ -152,7 +162,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     distance = jnp.abs((x - answer) / unit).max() / _reach(model)
     done, stays = rests & ~idle.any(), pinned | (basis & ~leaving)
     following = _Iterate(
-        x=jnp.where(rests | ~model.continuous, x, moved),
+        x=jnp.where(rests | ~rows.moves, x, moved),
         side=jnp.where(entering, side, now.side).astype(np.int32),
         priority=jnp.where(entering, now.turn, jnp.where(stays, now.priority, 0)),
         newton_steps=jnp.where(blocks.any(), 0, now.newton_steps + ~rests),
@@ -169,7 +179,8 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
         touching=~basis & (pinned | (excess >= -slack)),
         hessian=hessian,
         compliance=compliance,
-        regular=done & definite & (distance <= 1) & jnp.isfinite(gradients).all(),
+        flat=flat,
+        found=done & is_convex & (distance <= 1) & jnp.isfinite(gradients).all(),
     )
 
 
@@ -183,14 +194,38 @@ def _is_no_worse(rows: Rows, optimum: Optimum, answer: Array) -> Array:
     return after[0] - before[0] <= 2 * gained + jnp.finfo(answer.dtype).eps ** 0.5 * terms
 
 
-def refine(rows: Rows, answer: Array) -> Optimum:
-    """The optimum beside a feasible answer."""
-    advance = jax.jit(lambda now: _advance(rows, answer, now))
-    first = _first_iterate(rows, answer)
-    blank = jax.tree.map(jnp.zeros_like, advance.eval_shape(first)[1])
-    _, optimum = lax.while_loop(
-        lambda loop: loop[0].going & (loop[0].turn < 40 + 6 * len(answer)),
-        lambda loop: advance(loop[0]),
-        (first, blank),
+def refine(rows: Rows, answer: Array) -> tuple[Rows, Optimum]:
+    """The optimum beside a feasible answer, and the rows that it belongs to.
+
+    A search cannot place a variable whose effect is lost in f's rounding, and beside a bound its
+    logarithm or root defeats Newton's method. So a second attempt holds such variables.
+    """
+
+    @jax.jit
+    def advance(is_second: Array, now: _Iterate) -> tuple[_Iterate, Optimum]:
+        return _advance(*rows.holding_tiny(answer, is_second), now)
+
+    def attempt(loop: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
+        is_second = loop[0] > 0
+        own, start = rows.holding_tiny(answer, is_second)
+        _, optimum = lax.while_loop(
+            lambda loop: loop[0].going & (loop[0].turn < 40 + 6 * len(answer)),
+            lambda loop: advance(is_second, loop[0]),
+            (_first_iterate(own, start), blank),
+        )
+        return loop[0] + 1, optimum._replace(
+            found=optimum.found & _is_no_worse(own, optimum, start)
+        )
+
+    def is_due(loop: tuple[Array, Optimum]) -> Array:
+        return (loop[0] == 0) | ((loop[0] == 1) & ~loop[1].regular & may_hold)
+
+    may_hold, count = (
+        rows.holding_tiny(answer, jnp.bool(True))[0].held.any(),
+        len(rows.bounds(answer)[0]),
     )
-    return optimum._replace(regular=optimum.regular & _is_no_worse(rows, optimum, answer))
+    codes = jnp.zeros(count, np.int32)
+    like = _Iterate(answer, codes, codes, codes[0], codes[0], codes[0] == 0)
+    blank = jax.tree.map(jnp.zeros_like, advance.eval_shape(like.going, like)[1])
+    attempts, optimum = lax.while_loop(is_due, attempt, (jnp.int32(0), blank))
+    return rows.holding_tiny(answer, attempts > 1)[0], optimum

@@ -19,12 +19,16 @@ _SIZES_IN_A_UNIT = 10  # where the range is too wide to be the unit, as if it we
 
 
 class Rows(NamedTuple):
-    """`first` and `second` are the modes that may give such derivatives: see `jacobian_at_zero`."""
+    """`first` and `second` are the modes that may give such derivatives: see `jacobian_at_zero`.
+
+    The variables that are `held` keep their distance from their nearer bound.
+    """
 
     model: TracedModel
     unit: Array
     first: list[Callable]
     second: list[Callable]
+    held: Array
 
     @classmethod
     def around(cls, model: TracedModel, answer: Array) -> "Rows":
@@ -33,7 +37,20 @@ class Rows(NamedTuple):
         too_wide = width / size > float(jnp.finfo(model.dtype).eps) ** (-1 / 3)
         unit = jnp.where(too_wide, _SIZES_IN_A_UNIT * size, width)
         unit = jax.lax.stop_gradient(jnp.where(model.continuous, unit, 1))
-        return cls(model, unit, [jax.jacfwd, jax.jacrev], [jax.jacfwd, jax.jacrev])
+        return cls(model, unit, [jax.jacfwd, jax.jacrev], [jax.jacfwd, jax.jacrev], unit < 0)
+
+    def holding_tiny(self, answer: Array, when: Array) -> tuple["Rows", Array]:
+        """With the variables held that are all but on a bound, and the answer just off it."""
+        model, eps = self.model, float(jnp.finfo(answer.dtype).eps)
+        gap = jnp.minimum(answer - model.lower, model.upper - answer) / self.unit
+        held = when & model.continuous & (gap < eps**0.5)
+        inset = jnp.where(held, jnp.maximum(eps**2 * self.unit, eps * jnp.abs(answer)), 0)
+        inside = jnp.clip(answer, model.lower + inset, model.upper - inset)
+        return self._replace(held=held), jax.lax.stop_gradient(inside)
+
+    @property
+    def moves(self) -> Array:
+        return self.model.continuous & ~self.held
 
     def values(self, x: Array, move: Array | None = None) -> Array:
         """The rows at x plus a move."""
@@ -45,15 +62,18 @@ class Rows(NamedTuple):
         """The least and the most that x may move. Integer variables stay put."""
         model = self.model
         down, up = ((bound - x) / self.unit for bound in (model.lower, model.upper))
-        return jnp.where(model.integer, 0, down), jnp.where(model.integer, 0, up)
+        nearer = jnp.where(-down <= up, down, up)
+        drift = jnp.where(self.held, nearer, 0)
+        drift, stays = drift - jax.lax.stop_gradient(drift), model.integer | self.held
+        return jnp.where(stays, drift, down), jnp.where(stays, drift, up)
 
     def bounds(self, x: Array) -> tuple[Array, Array]:
         """The least and the most that each row may be, seen from x."""
         model, (down, up) = self.model, self.move_bounds(x)
         unbounded = jnp.full(1 + model.n_inequalities, np.inf, model.dtype)
         return (
-            jnp.concatenate([-unbounded, -model.equality_tol, down]),
-            jnp.concatenate([unbounded.at[1:].set(0), model.equality_tol, up]),
+            jnp.concatenate([-unbounded, -model.equality_band, down]),
+            jnp.concatenate([unbounded.at[1:].set(0), model.equality_band, up]),
         )
 
     def _steps(self, x: Array) -> Array:

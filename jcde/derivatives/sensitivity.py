@@ -56,6 +56,7 @@ class Sensitivity(NamedTuple):
         push: See `_response`.
         allowed_drift: How fast a row may seem to leave its bound through rounding alone.
         kinked: The parameters that change the active set.
+        tilted: The parameters that make some of several equally good points better than others.
         degenerate: Whether the active rows are dependent, so that the multipliers are not unique.
     """
 
@@ -69,6 +70,7 @@ class Sensitivity(NamedTuple):
     push: Array
     allowed_drift: Array
     kinked: Array
+    tilted: Array
     degenerate: Array
 
     def jacobians(self) -> dict[str, Array]:
@@ -77,7 +79,7 @@ class Sensitivity(NamedTuple):
         # With unique multipliers the optimal value is smooth even where x has a kink.
         fun = self.direct[0] + optimum.multipliers @ self.push
         totals = (self.direct + optimum.gradients @ self.move).at[0].set(fun)
-        undefined = self._undefined(self.kinked, self.kinked & self.degenerate)
+        undefined = self._undefined(self.kinked, (self.kinked & self.degenerate) | self.tilted)
         fields = self._by_field(self.move, totals, self.multipliers)
         return {name: jnp.where(undefined[name], np.nan, fields[name]) for name in fields}
 
@@ -95,7 +97,7 @@ class Sensitivity(NamedTuple):
         move, totals, _ = along(self.scale * generic(self.rows.model, len(self.scale)))
         rounding = jnp.finfo(move.dtype).eps ** 0.5 * (jnp.abs(optimum.gradients) @ jnp.abs(move))
         drifts = optimum.touching[:, None] & (jnp.abs(totals) > self.allowed_drift + rounding)
-        kinked = self.kinked.any() | drifts.any()
+        kinked = self.kinked.any() | drifts.any() | ~optimum.regular
         undefined, fields = self._undefined(kinked, kinked), self._by_field(*along(change))
         return {name: jnp.where(undefined[name], np.nan, 1) * fields[name] for name in fields}
 
@@ -140,21 +142,21 @@ class Sensitivity(NamedTuple):
         }
 
     def _undefined(self, kink_of_x: Array, kink_of_f: Array) -> dict[str, Array]:
+        kink_of_x |= ~self.optimum.regular
         undefined = dict.fromkeys(("x", "inequalities", "equalities"), kink_of_x) | {
             "fun": kink_of_f,
             "violation": kink_of_f,
             "multipliers": kink_of_x | self.degenerate,
             "search": jnp.ones_like(kink_of_x),  # for fields such as the history
         }
-        return {name: flags | ~self.optimum.regular for name, flags in undefined.items()}
+        return {name: flags | ~self.optimum.found for name, flags in undefined.items()}
 
 
 def sensitivity(
     shifted: Callable[[Array], TracedModel], scale: Array, model: TracedModel, answer: Array
 ) -> Sensitivity:
     """`answer` is the flat point that the search found, or NaN if it failed."""
-    rows = Rows.around(model, answer)
-    optimum = refine(rows, answer)
+    rows, optimum = refine(Rows.around(model, answer), answer)
     x, gradients, hessian = optimum.x, optimum.gradients, optimum.hessian
     basis, inverse, free = optimum.tableau
     dependent, balancing = _dependence(model, optimum)
@@ -182,11 +184,19 @@ def sensitivity(
     error = eps**0.5 * bulk + 100 * eps * bulk.max(axis=0)
     allowed_drift = jnp.abs(gradients) @ error + eps**0.5 * abs(push)
     drifts = jnp.abs(gradients @ move + push) > allowed_drift
+    # A moving bound and a constraint that repeats it are two parameters here, and one to the user.
+    of_bounds = (bound[-model.dim :] != 0).any(axis=0)
+    repeats = (
+        (dependent != 0) & (drifts & of_bounds).any(axis=1) & (drifts & ~of_bounds).any(axis=1)
+    )
+    drifts &= ~repeats[:, None]
     kinked = (optimum.touching[:, None] & drifts).any(axis=0)
     # Dependent rows must also stay dependent, or it would matter which of them has the multiplier.
     curvatures = rows.hessians(x, weights[1:])
     turn = free.T @ (curvatures @ move + tilts[1:]).sum(axis=0)
     allowed = (jnp.abs(curvatures) @ error + eps**0.5 * jnp.abs(tilts[1:])).sum(axis=0)
     kinked |= (jnp.abs(turn) > jnp.abs(free.T) @ allowed).any(axis=0)
+    slopes = jnp.abs(optimum.flat.T @ (tilts[0] - hessian @ inverse @ push))
+    tilted = (slopes > eps**0.5 * jnp.abs(optimum.flat.T) @ jnp.abs(tilts[0])).any(axis=0)
     derivatives = move, multipliers, direct, push, allowed_drift
-    return Sensitivity(shifted, scale, rows, optimum, *derivatives, kinked, dependent.any())
+    return Sensitivity(shifted, scale, rows, optimum, *derivatives, kinked, tilted, dependent.any())

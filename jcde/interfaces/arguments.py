@@ -13,6 +13,7 @@ from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.jaxprs import first_output_varies
+from jcde.backend.scope import callers_settings
 from jcde.backend.tracing import PyTree, array_module, is_array, is_traced, without_tangents
 from jcde.blackbox import box as black_boxes
 from jcde.blackbox.box import BlackBox
@@ -29,7 +30,7 @@ from jcde.modelling.arrays import real_array
 from jcde.modelling.bounds import check_box
 from jcde.modelling.checks import read_count
 from jcde.modelling.functions import Separate
-from jcde.modelling.given_points import read_points
+from jcde.modelling.given_points import onto_rounded_bounds, read_points
 from jcde.modelling.problem import Problem, check_problem
 from jcde.run.search import Search
 
@@ -88,7 +89,7 @@ class Plan:
     def opened(self, x0: PyTree = None) -> Waits[Search]:
         points = read_x0(self.problem, x0)
         if self._traced is not None:
-            return self._search(self._traced, None, points, self.budget)
+            return self._search(self._traced.magnified(points), None, points, self.budget)
         # A black box that fails at its first point tries these next.
         hints = np.asarray(read_x0(self.problem, None) if is_traced(points) else points)
         is_local = getattr(self.algorithm, "is_local", False)
@@ -131,8 +132,11 @@ class Plan:
             self._optima or problem.noisy or _has_objective(problem, model, box)
         )
         target = problem.dtype.type(np.inf) if seeks_feasibility else self._target
+        if (factor := getattr(model, "magnification", None)) is not None:
+            target = target * factor * factor
         flags = np.bool_(self._is_open_ended), np.bool_(seeks_feasibility)
-        task = Task(searched, history_marks(budget), target, *flags, self._optima)  # type: ignore[arg-type]
+        watches_nans = box is None and callers_settings().values["debug_nans"]
+        task = Task(searched, history_marks(budget), target, *flags, self._optima, watches_nans)  # type: ignore[arg-type]
         data = list(filter(is_array, jax.tree.leaves(self._searched.args)))
         data += columns(box.table.known) if box is not None and box.table.known else ()
         coding = problem.coding()
@@ -160,10 +164,12 @@ def read_x0(problem: Problem, x0: PyTree) -> Array:
     layout, dtype = problem.layout, problem.dtype
     if x0 is None:
         return np.zeros((0, layout.dim), dtype)  # type: ignore[return-value]
-    points = read_points(layout, problem.options, x0, "x0").astype(dtype)
+    points = read_points(layout, problem.options, x0, "x0")
+    points = points.astype(jax.dtypes.canonicalize_dtype(dtype) if is_traced(points) else dtype)
     bounds = problem.lower, problem.upper
     if not is_traced((points, bounds)):
         lower, upper = map(layout.flatten, bounds)
+        points = onto_rounded_bounds(points, lower, upper)
         outside = ~((lower <= points) & (points <= upper) & np.isfinite(points))
         if outside.any():
             point, i = np.argwhere(outside)[0]
@@ -197,7 +203,9 @@ def _read_target(target: Any, dtype: np.dtype, maximize: bool) -> Array:
         target = np.inf if maximize else -np.inf
     if not (isinstance(target, numbers.Real) or getattr(target, "shape", None) == ()):
         raise TypeError(f"`target` must be a number, got {target!r}")
-    target = real_array(target, "`target`").astype(dtype)
+    target = real_array(target, "`target`")
+    dtype = jax.dtypes.canonicalize_dtype(dtype) if is_traced(target) else dtype
+    target = target.astype(dtype)
     if not is_traced(target) and np.isnan(target):
         raise ValueError("`target` must be a number, got NaN")
     return array_module(target).asarray(-target if maximize else target, dtype)

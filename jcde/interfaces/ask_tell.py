@@ -10,7 +10,7 @@ import numpy as np
 
 from jcde.algorithms.protocol import Algorithm
 from jcde.backend.keys import key_words
-from jcde.backend.tracing import PyTree, x64_enabled
+from jcde.backend.tracing import PyTree
 from jcde.blackbox.calls import Values, failure, read_outputs
 from jcde.blackbox.outputs import check_same_outputs
 from jcde.interfaces.arguments import Plan
@@ -22,6 +22,7 @@ from jcde.modelling.problem import UNSET, Problem
 from jcde.result import Result
 from jcde.run import archive
 from jcde.run.checkpoint import writable
+from jcde.run.migration import as_stored
 
 
 class AskTell:
@@ -68,11 +69,15 @@ class AskTell:
         statement["noisy"] = noisy
         options["known"] = tuple(known) if isinstance(known, tuple) else known
         words = np.asarray(key_words(key))
-        self._begin(
-            bounds | statement | options | {"equality_tol": equality_tol, "key": words}, [], None
-        )
+        self._begin(bounds | statement | options | {"equality_tol": equality_tol, "key": words}, [])
 
-    def _begin(self, arguments: dict[str, Any], probed: list[Values], resumes: Path | None) -> None:
+    def _begin(
+        self,
+        arguments: dict[str, Any],
+        probed: list[Values],
+        file: Path | None = None,
+        has_state: bool = False,
+    ) -> None:
         self._stored, self._not_stored = {}, []
         for name, value in arguments.items():  # now, as the user may change them in place
             try:
@@ -84,8 +89,11 @@ class AskTell:
         options["known"] = arguments.pop("known", None)
         self._told: dict[int, Values] = {}  # of the batch that was last asked for, by their places
         self._problem = Problem.from_model(_never_called, **arguments, black_box=True)
+        self._problem = self._problem if file is None else as_stored(self._problem, file)
         self._signature = next((v.signature for v in probed if v.error is None), None)
-        self._search = ToldSearch(Plan(self._problem, **options), key, x0, probed, resumes)
+        self._search = ToldSearch(
+            Plan(self._problem, **options), key, x0, probed, file if has_state else None
+        )
         self._must_ask = False
 
     def save(self, path: str | os.PathLike) -> None:
@@ -114,12 +122,10 @@ class AskTell:
             raise archive.refusal(path, f"cannot hold `{missing[0]}`: pass it to `load` again")
         if unknown := arguments.keys() - notes["arguments"].keys() - set(notes["not_stored"]):
             raise TypeError(f"the saved search has no argument `{min(unknown)}`")
-        if notes["dtype"] == "float64" and not x64_enabled():
-            raise archive.refusal(path, "is in float64: turn jax_enable_x64 on first")
         probed = list(map(_restored_values, notes["probed"]))
         search = cls.__new__(cls)
         kept = {name: restored(value) for name, value in notes["arguments"].items()}
-        search._begin(kept | arguments, probed, path if arrays else None)
+        search._begin(kept | arguments, probed, path, bool(arrays))
         search._must_ask = not search.done and not search._search.has_saved_batch
         for place, entry in () if search._must_ask else notes.get("told", ()):
             search._told[place] = _restored_values(entry)

@@ -8,26 +8,45 @@ from typing import Any
 import jax
 import numpy as np
 
+from jcde.backend.scope import for_the_caller
 from jcde.backend.tracing import is_traced
 from jcde.blackbox.known import CallHistory
-from jcde.blackbox.noise_watch import has_two_values
+from jcde.blackbox.noise_watch import errors_for_evidence, has_two_values
 from jcde.blackbox.table import Call, columns
-from jcde.ledger import Status
 from jcde.modelling.coding import Coding
 from jcde.modelling.problem import Problem
 from jcde.result import Result, user_point
 from jcde.run.search import Search
+from jcde.status import Reason, Status
 
-_ERRORS = 3  # a noisy constraint holds if its mean is within so many standard errors of holding
+_ERRORS = 3  # standard errors from 0: a noisy equality's tolerance, if the user has stated none
 _RAN_ITS_COURSE = Status.CONVERGED, Status.BUDGET_SPENT, Status.INFEASIBLE, Status.NOT_FINITE
 
 
 def completed(result: Result, problem: Problem, search: Search) -> Result:
     if search.box is None:
+        result = _unmagnified(result, search)
         return _with_traced_aux(result, problem) if problem.has_aux else result
     if is_traced(result):
         return result
     return _Completion(problem, search).of(result)
+
+
+def call_history(problem: Problem, search: Search) -> CallHistory | None:
+    return _Completion(problem, search).history()
+
+
+def _unmagnified(result: Result, search: Search) -> Result:
+    back, optima = search.stated_fun, result.optima
+    if getattr(search.model, "magnification", None) is None:
+        return result
+    return dataclasses.replace(
+        result,
+        fun=back(result.fun),
+        multipliers=back(result.multipliers),
+        history=result.history._replace(fun=back(result.history.fun)),
+        optima=optima and optima._replace(fun=back(optima.fun)),
+    )
 
 
 def _with_traced_aux(result: Result, problem: Problem) -> Result:
@@ -47,7 +66,6 @@ class _Completion:
         self._problem, self._box, self._model = problem, search.box, search.model
         self._workers = search.workers
         self._coding = search.model.coding or Coding({}, (), problem.layout, False)
-        self._tolerance = np.asarray(search.model.equality_tol)
 
     def of(self, result: Result) -> Result:
         problem, made = self._problem, self._box.table.charged
@@ -62,19 +80,22 @@ class _Completion:
                 result = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
             else:
                 result = self._of_run(result, 0)
-        if not made:  # a checkpoint of an older format has none
-            return result
+        if made and not problem.noisy and has_two_values(*self._table(made)):
+            result = dataclasses.replace(
+                result, terms=dataclasses.replace(result.terms, met_noise=True)
+            )
+        terms = dataclasses.replace(result.terms, missing_calls=self._box.table.forgotten)
+        return for_the_caller(dataclasses.replace(result, terms=terms)).with_calls(self.history())
+
+    def history(self) -> CallHistory | None:
+        if not (made := self._box.table.charged):  # a checkpoint of the first format has none
+            return None
         x, values = self._table(made)
-        if not problem.noisy and has_two_values(x, values):
-            terms = dataclasses.replace(result.terms, met_noise=True)
-            result = dataclasses.replace(result, terms=terms)
         fun, g, h = self._split(values)
         points = self._coding.decode(self._model.layout.unflatten(x))
-        calls = CallHistory(
+        return CallHistory(
             points, self._coding.signed(fun), g if g.size else None, h if h.size else None
         )
-        object.__setattr__(result, "calls", calls)
-        return result
 
     def _split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         g, h = np.split(values[..., 1:], [self._model.n_inequalities], axis=-1)
@@ -92,10 +113,10 @@ class _Completion:
     def _is_barred(self, values: np.ndarray) -> np.ndarray:
         return (self._split(values)[1] > 0).any(-1) & self._problem.keep_feasible
 
-    def _excess(self, values: np.ndarray, allowance: Any = 0) -> np.ndarray:
+    def _excess(self, values: np.ndarray, tolerance: Any, doubt: Any = 0) -> np.ndarray:
         _, g, h = self._split(values)
-        misses = np.concatenate([g, np.abs(h) - self._tolerance], axis=-1)
-        return np.maximum(misses - allowance, 0).sum(-1)
+        misses = np.concatenate([g, np.abs(h) - np.asarray(tolerance)], axis=-1)
+        return np.maximum(misses + doubt, 0).sum(-1)
 
     def _of_run(self, result: Result, run: int) -> Result:
         calls = self._box.table.of_run(run)
@@ -125,8 +146,9 @@ class _Completion:
         )
         if not (np.asarray(result.inequalities) > 0).any():
             return result
-        least = np.nan_to_num(self._excess(values), nan=np.inf).argmin()
-        return self._at(result, x[least], values[least], self._excess(values[least]))
+        violations = self._excess(values, result.equality_tol)
+        least = np.nan_to_num(violations, nan=np.inf).argmin()
+        return self._at(result, x[least], values[least], violations[least])
 
     def _with_means(self, result: Result, calls: list[Call]) -> Result:
         """Each batch of a noisy search begins with fresh calls at its centre."""
@@ -134,19 +156,29 @@ class _Completion:
         for batch, group in itertools.groupby(calls, lambda call: call.batch):
             x, values = self._table(list(group))
             spent += len(x)
-            means, errors = _means(values[(x == x[0]).all(1)])
+            means, errors, counts = _means(values[(x == x[0]).all(1)])
             if (
                 batch
                 and not np.isnan(errors[1:]).any()
                 and (errors[0] >= 0 or self._is_barred(means))
             ):
-                estimates.append((spent, x[0], means, errors))
+                estimates.append((spent, x[0], means, errors, counts))
         unknown = jax.device_put(np.full((), np.nan, self._model.dtype))
         result = dataclasses.replace(result, stats=result.stats | {"fun_error": unknown})
         if not estimates:
             return result
-        ends, centres, means, errors = map(np.array, zip(*estimates, strict=True))
-        violations = self._excess(means, _ERRORS * errors[:, 1:])
+        ends, centres, means, errors, counts = map(np.array, zip(*estimates, strict=True))
+        # A constraint holds only if its mean shows that. No mean can show that h is 0, though.
+        doubts, first = (errors_for_evidence(counts) * errors)[:, 1:], self._model.n_inequalities
+        tolerances = np.broadcast_to(result.equality_tol, doubts[:, first:].shape)
+        if not self._problem.states_tolerance:
+            tolerances, doubts[:, first:] = tolerances + _ERRORS * errors[:, 1 + first :], 0
+        violations = self._excess(means, tolerances, doubts)
+        is_unsure = violations[-1] > 0 and self._excess(means, tolerances, -doubts)[-1] == 0
+        reason = np.int32(Reason.TOO_NOISY) if is_unsure else result.reason
+        result = dataclasses.replace(
+            result, **jax.device_put({"equality_tol": tolerances[-1], "reason": reason})
+        )
         past = np.maximum(np.searchsorted(ends, result.history.nfev, "right") - 1, 0)
         fun, g, h = self._split(means[past])
         fun, g, h, missed = jax.device_put((self._coding.signed(fun), g, h, violations[past]))
@@ -176,8 +208,8 @@ class _Completion:
         return dataclasses.replace(result, stats=jax.device_put(result.stats))
 
 
-def _means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of each column's calls that did not fail, and their standard errors."""
+def _means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each column's calls that did not fail, their standard errors, and their numbers."""
     counts = (~np.isnan(values)).sum(0).astype(values.dtype)
     with np.errstate(all="ignore"):
         # From the least value, so that the mean of an output without noise is exact.
@@ -185,4 +217,4 @@ def _means(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         offsets = np.where(values == least, 0, values - least)
         mean = np.nansum(offsets, 0) / counts
         errors = np.sqrt(np.nansum((offsets - mean) ** 2, 0) / (counts - 1) / counts)
-    return least + mean, np.where(counts > 1, errors, np.nan)
+    return least + mean, np.where(counts > 1, errors, np.nan), counts

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jcde.backend.tracing import PyTree, is_traced
-from jcde.ledger import Status
 from jcde.modelling.layout import Layout
 from jcde.modelling.options import option_text, pick
 from jcde.result import Terms
+from jcde.status import Status
 
 _SHOWN_ROWS, _SHOWN_COLUMNS = 11, 12
 

@@ -15,27 +15,30 @@ from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
 from jcde.backend.tracing import PyTree, array_module, in_transformation, is_traced
 from jcde.interfaces.arguments import Plan
+from jcde.interfaces.completion import call_history
+from jcde.interfaces.debugging import point_at_nan
+from jcde.interfaces.entering import entry_point
 from jcde.interfaces.front_result import ParetoFront
-from jcde.ledger import Status, Task
+from jcde.ledger import Task
 from jcde.model.model import Model
-from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.checks import read_count
 from jcde.modelling.coding import Coding
 from jcde.modelling.outputs import stated_slack
 from jcde.modelling.problem import Problem
 from jcde.operators.dominance import dominators, objectives, undominated
 from jcde.points import rows
-from jcde.result import Terms, final_status
+from jcde.result import Terms
 from jcde.run.loop import Loop
 from jcde.run.programs import State
 from jcde.run.runs import Runs
 from jcde.run.transformed import at_once
+from jcde.status import Status, final_status
 
 _USUAL_SIZE = 100
 _MAX_SIZE = 5000  # every generation compares all pairs
 
 
-@model_errors_explained()
+@entry_point
 def pareto_front(
     problem: Problem,
     key: Any = 0,
@@ -76,14 +79,17 @@ def pareto_front(
     options = {"workers": workers, "known": known, "several_objectives": True}
     search = Plan(problem, searcher, max_evals=max_evals, **options).search(x0)
     if not in_transformation((search.task, search.x0, key)):
-        found = Loop(Runs(search, key, None, _Finish(size)), progress=progress).to_the_end()
-    elif progress:
+        loop = Loop(Runs(search, key, None, _Finish(size)), progress=progress)
+        found = loop.to_the_end()
+        point_at_nan(problem, loop)
+        calls = None if search.box is None or loop.error is None else call_history(problem, search)
+        return loop.delivered(_in_user_terms(found, search.model), calls)
+    if progress:
         raise ValueError(
             "`progress` needs the host between compiled chunks, so it cannot be used inside jit, "
             "vmap or scan: leave it out, or call pareto_front directly"
         )
-    else:
-        found = at_once(search, key, None, _Finish(size), spread=False)
+    found = at_once(search, key, None, _Finish(size), spread=False)
     return _in_user_terms(found, search.model)
 
 
@@ -138,7 +144,9 @@ class _Finish:
 
         parts = model.rounded(points.x), objectives(points), stated_slack(points.g), points.h
         record = state.record
-        status = final_status(record.status, record.best.violation < np.inf, kept.any())
+        status = final_status(
+            record.status, record.reason, record.best.violation < np.inf, kept.any()
+        )
         return _Found(tuple(map(padded, parts)), status, record.nfev, record.nfev + record.waived)
 
 

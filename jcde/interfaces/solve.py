@@ -8,19 +8,21 @@ from jcde.backend.tracing import PyTree, in_transformation, is_traced
 from jcde.derivatives.rule import with_derivatives
 from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
+from jcde.interfaces.debugging import point_at_nan
+from jcde.interfaces.entering import entry_point
 from jcde.interfaces.simulators import refuse_in_transformation
-from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.checks import check_number, read_count
-from jcde.modelling.problem import Problem
+from jcde.modelling.problem import Problem, check_problem
 from jcde.result import Result
 from jcde.run import programs
 from jcde.run.checkpoint import Checkpoint, writable
 from jcde.run.loop import Loop
+from jcde.run.migration import as_stored
 from jcde.run.runs import Runs
 from jcde.run.transformed import at_once, spans_processes
 
 
-@model_errors_explained()
+@entry_point
 def solve(
     problem: Problem,
     key: Any = 0,
@@ -40,7 +42,8 @@ def solve(
     """Find the best feasible point of a problem. Works under `jit`, `vmap`, `scan` and `grad`.
 
     Bad input raises before the search starts. A search that fails does not raise: it returns its
-    least bad point and a status. So does Ctrl-C.
+    least bad point and a status. So does Ctrl-C, once the search has run for a second. An earlier
+    one is raised, as is an error of the model, with the attributes `result` and `calls`.
 
     Args:
         problem: What to minimise.
@@ -70,6 +73,8 @@ def solve(
         check_number("max_seconds", max_seconds, 0)
     count = None if runs is None else read_count("runs", runs, 2**63)
     path = None if checkpoint is None else writable(checkpoint)
+    check_problem(problem)
+    problem = problem if path is None else as_stored(problem, path)
     options = {"target": target, "workers": workers, "optima": optima, "known": known}
     search = Plan(problem, algorithm, max_evals=max_evals, **options).search(x0)
     is_staged = in_transformation((search.task, search.x0, key))
@@ -83,9 +88,14 @@ def solve(
                 f"`{name}` needs the host between compiled chunks, so it cannot be used {place}: "
                 "leave it out, or call solve directly"
             )
+
+    def for_the_user(result: Result) -> Result:
+        return completed(with_derivatives(search.model, search.present(result)), problem, search)
+
     if is_staged or is_spread:
-        result = at_once(search, key, count, programs.finish, is_spread)
-    else:
-        file = None if path is None else Checkpoint.of(path, search, count, with_x0=True)
-        result = Loop(Runs(search, key, count), file, max_seconds, progress).to_the_end()
-    return completed(with_derivatives(search.model, search.present(result)), problem, search)
+        return for_the_user(at_once(search, key, count, programs.finish, is_spread))
+    file = None if path is None else Checkpoint.of(path, search, count, with_x0=True)
+    loop = Loop(Runs(search, key, count), file, max_seconds, progress)
+    output = loop.to_the_end()
+    point_at_nan(problem, loop)
+    return loop.delivered(for_the_user(output))

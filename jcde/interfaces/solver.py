@@ -1,21 +1,24 @@
 """A solve, one generation at a time."""
 
+import functools
 import os
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
+import jax
 import numpy as np
 from jax import Array
 
 from jcde.algorithms.protocol import Algorithm
+from jcde.backend.callbacks import call_out
 from jcde.backend.keys import key_words
-from jcde.backend.tracing import PyTree, in_transformation
+from jcde.backend.tracing import PyTree, in_transformation, x64_enabled
 from jcde.derivatives.rule import with_derivatives
 from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
+from jcde.interfaces.entering import working_on
 from jcde.interfaces.simulators import refuse_in_transformation
-from jcde.ledger import Status
-from jcde.model.runtime_errors import model_errors_explained
 from jcde.modelling.problem import Problem
 from jcde.result import Result
 from jcde.run import programs
@@ -23,10 +26,23 @@ from jcde.run.archive import refusal
 from jcde.run.checkpoint import Checkpoint, writable
 from jcde.run.drivers import InXLA
 from jcde.run.loop import Loop
+from jcde.run.migration import as_stored
 from jcde.run.programs import State
 from jcde.run.resuming import resumed
 from jcde.run.runs import Runs
 from jcde.run.search import Search
+from jcde.status import Status
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def _entry_point(method: Method) -> Method:
+    @functools.wraps(method)
+    def entered(self: "Solver", *arguments: Any, **named: Any) -> Any:
+        with working_on(self.problem):
+            return method(self, *arguments, **named)
+
+    return cast(Method, entered)
 
 
 class Solver:
@@ -54,7 +70,11 @@ class Solver:
         known: tuple | None = None,
     ) -> None:
         options = {"target": target, "workers": workers, "optima": optima, "known": known}
-        self._plan = Plan(problem, algorithm, max_evals=max_evals, **options)
+        self._plan_for = functools.partial(
+            Plan, algorithm=algorithm, max_evals=max_evals, **options
+        )
+        with working_on(problem):
+            self._plan = self._plan_for(problem)
         self.problem, self.algorithm = problem, self._plan.algorithm
         self.max_evals = self._plan.budget
         self._search: Search | None = None
@@ -64,9 +84,17 @@ class Solver:
         self._search = self._search or self._plan.search()
         return self._search
 
-    def _for_a_trace(self) -> Search:
-        """What is made inside a trace must not outlive it, but a black box is opened only once."""
-        return self._opened() if self.problem.black_box else self._plan.search()
+    def _called_back(self, method: Callable, like: Callable[[Runs], Any], *arguments: Any) -> Any:
+        """Inside a transformation, a black box's search still runs in Python."""
+        refuse_in_transformation(self.problem, None)
+        if not x64_enabled():
+            raise TypeError(
+                "the state of a black box's search is in float64, so it can pass through jit or "
+                "scan only with jax_enable_x64 on. Turn that on, or use `solve`"
+            )
+        with jax.core.eval_context():
+            shapes = like(self._looping().runs)
+        return call_out(method, shapes, *arguments)
 
     def _looping(self) -> Loop:
         self._loop = self._loop or Loop(Runs(self._opened(), 0, None))
@@ -82,14 +110,17 @@ class Solver:
     def _run(self, loop: Loop, state: State | None, generations: int) -> State:
         pieces = self._plan.workers.finish(loop.run(state and [state], generations))
         loop.kept = [state := loop.runs.joined(pieces)]
+        if (box := loop.runs.search.box) is not None:
+            box.table.settle()
         return state
 
-    @model_errors_explained()
+    @_entry_point
     def init(self, key: Any = 0, x0: PyTree = None) -> State:
         """Evaluate `x0` and the initial sample."""
+        if self.problem.black_box and in_transformation((key, x0)):
+            return self._called_back(self.init, lambda runs: runs.shapes, key_words(key), x0)
         search = self._plan.search(x0)
         if in_transformation((search.task, search.x0, key)):
-            refuse_in_transformation(self.problem, None)
             return InXLA(search, programs.start)(
                 key_words(key), search.padded(search.x0), np.uint32(0)
             )
@@ -97,34 +128,48 @@ class Solver:
         self._loop.runs.prepare()
         return self._run(self._loop, None, 0)
 
-    @model_errors_explained()
+    @_entry_point
     def step(self, state: State) -> State:
         """One generation. A finished state comes back unchanged."""
         if not in_transformation((self.problem, state)):
             return self._run(self._at(state), state, 1)
-        refuse_in_transformation(self.problem, None)
-        return InXLA(self._for_a_trace(), programs.advance)(np.int32(1), state)
+        if self.problem.black_box:
+            return self._called_back(self.step, lambda runs: runs.shapes, state)
+        return InXLA(self._plan.search(), programs.advance)(np.int32(1), state)
+
+    def _output(self, state: State) -> Result:
+        return self._looping().runs.output([state])
 
     def done(self, state: State) -> Array:
         return state.record.status != np.int32(Status.RUNNING)
 
+    @_entry_point
     def result(self, state: State) -> Result:
         """The best point so far."""
+        if self.problem.black_box and in_transformation(state):
+            output = self._called_back(self._output, lambda runs: runs.output_shapes, state)
+            return self._opened().present(output)
         if in_transformation((self.problem, state)):
-            search = self._for_a_trace()
+            search = self._plan.search()  # what is made inside a trace must not outlive it
             result = search.padding.cut(InXLA(search, programs.finish)(state))
         else:
-            search, result = self._opened(), self._looping().runs.output([state])
+            search, result = self._opened(), self._output(state)
         result = with_derivatives(search.model, search.present(result))
         return completed(result, self.problem, search)
 
+    @_entry_point
     def save(self, path: str | os.PathLike, state: State) -> None:
         """Write a checkpoint, atomically. `load` and `solve(checkpoint=path)` resume from it."""
         Checkpoint.of(writable(path), self._opened(), None, with_x0=False).save(state)
 
+    @_entry_point
     def load(self, path: str | os.PathLike) -> State:
         """The state in a checkpoint of one run of this problem, with these settings."""
-        path, runs = Path(path).expanduser(), self._looping().runs
+        path = Path(path).expanduser()
+        if (problem := as_stored(self.problem, path)) is not self.problem:
+            self.problem, self._plan = problem, self._plan_for(problem)
+            self._search = self._loop = None
+        runs = self._looping().runs
         stored = Checkpoint.of(path, runs.search, None, with_x0=False).load(runs, checks_key=False)
         if stored.state is None:
             raise refusal(path, "has no state yet: resume it with `solve`")

@@ -13,13 +13,14 @@ from jcde.blackbox.calls import Batch, Values, Waits
 from jcde.blackbox.threads import Overdue
 from jcde.interfaces.arguments import Plan
 from jcde.interfaces.completion import completed
-from jcde.ledger import Status
+from jcde.interfaces.entering import working_on
 from jcde.result import Result
 from jcde.run import archive
 from jcde.run.checkpoint import Checkpoint, Stored
 from jcde.run.loop import Loop
 from jcde.run.resuming import resumed
 from jcde.run.runs import Runs
+from jcde.status import Status
 
 
 class ToldSearch:
@@ -48,7 +49,7 @@ class ToldSearch:
             work = self._work or self._search()
             self._work = None  # after Ctrl-C, the next call goes on from the kept state
             try:
-                with self._settings.applied():
+                with self._settings.applied(), working_on(self._plan.problem):
                     batch = next(work)
                     while self._is_stopped:
                         batch = work.throw(Overdue)
@@ -76,7 +77,7 @@ class ToldSearch:
             return
         runs, stored = self._loop.runs, self._stored
         asked = self._next.points if isinstance(self._next, Batch) else None
-        with self._settings.applied():
+        with self._settings.applied(), working_on(self._plan.problem):
             file = Checkpoint.of(path, runs.search, None, with_x0=True)
             state = stored.state if stored else self._loop.kept_state
             file.save(state, asked, is_own=stored is None, **notes)
@@ -94,7 +95,9 @@ class ToldSearch:
             runs = Runs(end.value, self._key, None)
         runs.prepare()
         if self._resumes is not None:
-            self._stored = Checkpoint.of(self._resumes, runs.search, None, with_x0=True).load(runs)
+            self._stored = Checkpoint.of(self._resumes, runs.search, None, with_x0=True).load(
+                runs, may_call=False
+            )
         return Loop(runs)
 
     def _saved_batch(self, loop: Loop, stored: Stored) -> Waits[None]:

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jcde.backend.tracing import on_cpu
 from jcde.ledger import Ledger, tally
 from jcde.local import sqp
-from jcde.local.exchange import counted, split
+from jcde.local.exchange import counted, split, with_fit, with_iterate
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling
 from jcde.local.state import JACOBIAN, SQPState
@@ -77,11 +77,12 @@ def exchange(
 
     def answered(solve: SQPState, points: Points, served: Array, derivatives: Any) -> tuple:
         new = sqp.with_values(model, solve, scaling, options, points, served)
-        hessian = None
         if options.exact:
             asked = solve.stage == JACOBIAN
             jacobian, hessian = split(model, jnp.where(asked, derivatives, np.nan))
             new = choose(asked, sqp.with_derivatives(solve, jacobian), new)
+        else:
+            new, hessian = with_fit(model, new, options)
         return sqp.proceed(model, new.ended(~ledger.running), scaling, options, hessian), new.stage
 
     # A solve whose only point found no place in this batch waits for the next.
@@ -98,4 +99,8 @@ def exchange(
     else:
         new, stages = choose(due, jax.vmap(answered)(*inputs), stay)
     ledger = counted(ledger, model, solves, new._replace(stage=stages), options)
-    return ledger, Batch(new, sources[-1] + 1)
+
+    def reconsider(i: Array, ledger: Ledger) -> Ledger:
+        return with_iterate(ledger, *row((solves, new), i), to_beat)
+
+    return for_each(due, reconsider, ledger), Batch(new, sources[-1] + 1)

@@ -11,9 +11,10 @@ from jcde.ledger import Ledger, tally
 from jcde.local import sqp
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling
-from jcde.local.state import JACOBIAN, PROBES, READY, SQPState, within
+from jcde.local.state import JACOBIAN, PROBES, READY, SQPState, tolerances_of, within
 from jcde.model.model import Model
-from jcde.points import Points
+from jcde.model.remote import RemoteModel
+from jcde.points import Points, as_batch, choose
 
 
 def exchange(
@@ -58,9 +59,42 @@ def exchange(
     if options.exact:
         ledger, new, hessian = lax.cond(state.stage == JACOBIAN, with_derivatives, with_values)
     else:
-        ledger, new, hessian = with_values()
+        ledger, new, _ = with_values()
+        new, hessian = with_fit(model, new, options)
     ledger = counted(ledger, within(model, state.node), state, new, options)
-    return ledger, sqp.proceed(model, new.ended(~ledger.running), scaling, options, hessian)
+    new = sqp.proceed(model, new.ended(~ledger.running), scaling, options, hessian)
+    return with_iterate(ledger, state, new, to_beat), new
+
+
+def with_iterate(ledger: Ledger, old: SQPState, new: SQPState, to_beat: Any) -> Ledger:
+    """The ledger reconsiders an iterate whose tolerances are its own, at a new step or the end.
+
+    So a point that was doubtful while the solve could do better is not lost if it could not.
+    """
+    model, iterate = ledger.model, new.point
+    has_tolerances = new.implicit.paired.any() | (
+        model.aims_at_zero is not None and model.aims_at_zero
+    )
+    is_due = old.is_busy & ~new.is_mid_iteration & (has_tolerances | ~new.is_busy)
+    is_due &= new.has_multipliers | ~model.continuous.any()
+    is_due &= ~sqp.doubts(new, ledger.remaining, to_beat)(as_batch(iterate))[0]
+    if new.node is not None:
+        is_due &= ~new.node.fractional.any()
+    own = choose(new.has_multipliers, tolerances_of(model, new), model.tolerances)
+    return lax.cond(is_due, lambda: ledger.reconsider(iterate, own, ~new.is_busy), lambda: ledger)
+
+
+def with_fit(model: Model, state: SQPState, options: Options) -> tuple[SQPState, Array | None]:
+    """Once the probes are in, the residuals of a black box give a Hessian and a better gradient."""
+    if options.hessian != "gauss_newton":
+        return state, None
+    assert isinstance(model, RemoteModel)
+    jacobian, is_ready = state.jacobian, state.stage == READY
+    found = model.fit_derivatives(state.point.x, jacobian.first_moved, jacobian.moved, is_ready)
+    matrix, hessian = split(model, jnp.where(is_ready, found, np.nan))
+    better = matrix.T * state.scale[:, None]
+    columns = jnp.where(jnp.isfinite(better), better, jacobian.columns)
+    return state._replace(jacobian=jacobian._replace(columns=columns)), hessian
 
 
 def split(model: Model, derivatives: Array) -> tuple[Array, Array | None]:

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.local.subproblem import LARGE
+from jcde.model.least_squares import orthogonalised
 from jcde.points import row
 
 _LEAST_CURVATURE = 0.2  # of what the Hessian had along the step, as Powell (1978) chose
@@ -60,16 +61,28 @@ def inverse_factor(matrix: Array) -> Array:
     return lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, (matrix, identity))[1].T
 
 
+def damped_inverse(root: Array, damping: Array) -> Array:
+    """F with `F @ F.T` the inverse of `root.T @ root + diag(damping)`, which is never formed."""
+    roots = jnp.sqrt(damping)
+    basis, _ = orthogonalised(jnp.concatenate([root.T, jnp.diag(roots)], axis=1))
+    return basis[:, len(root) :].T / roots[:, None]
+
+
 def next_damping(
-    damping: Array, factor: Array, y: Array, share: Array, gain: Array, linear_gain: Array
+    damping: Array, direction: Array, bend: Array, share: Array, gain: Array, linear_gain: Array
 ) -> Array:
-    """Nielsen's rule for the Levenberg–Marquardt method, after this `share` of the step y."""
-    square = jnp.square(factor @ y).sum()
-    agreement = gain / (linear_gain - (y @ y - damping * square) / 2)
+    """Nielsen's rule for the Levenberg–Marquardt method, after this `share` of a step.
+
+    Args:
+        bend: The second derivative along the whole step, without the damping.
+    """
+    square = direction @ direction
+    agreement = gain / (linear_gain - bend / 2)
     error = 1 - (2 * agreement - 1) ** 3
     less = damping * jnp.maximum(error, jnp.clip(-error, 1 / _MOST_DECAY, 1 / _DECAY))
     too_long = jnp.where(share < 1, 1 / jnp.maximum(share, _LEAST_SHARE) - 1, 1)
-    more = damping + jnp.where(square > 0, _GROWTH * too_long * (y @ y) / square, 0)
+    curvature = jnp.where(square > 0, jnp.maximum(damping + bend / square, damping), 0)
+    more = damping + _GROWTH * too_long * curvature
     return jnp.where((share >= 1) & (agreement > _POOR_AGREEMENT), less, more)
 
 

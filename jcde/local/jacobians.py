@@ -15,6 +15,7 @@ from jcde.model.model import Model
 from jcde.operators import differences
 from jcde.points import Points, first_index, stacked
 
+_ROUND_DIGITS = 16  # binary ones; a number with no more is a round one in any precision
 _INSET_EXPONENT = 0.65  # eps**this of the scale gives a finite derivative, and moves no smooth one
 
 
@@ -24,12 +25,14 @@ class Jacobian(NamedTuple):
     Attributes:
         columns: The transposed matrix, with NaN for an entry that is not known yet.
         moved: Where each variable's next probe puts it.
+        first_moved: Where its first one did.
         pending: The variables whose probe is still to be evaluated.
         is_second: Whether these are the probes to the second side.
     """
 
     columns: Array
     moved: Array
+    first_moved: Array
     pending: Array
     is_second: Array
 
@@ -64,7 +67,7 @@ def begun(model: Model, point: Points, scale: Array, step: Array) -> Jacobian:
     """A Jacobian of which nothing is known, with probes at the distance `step`."""
     moved = differences.shifted(point.x, step, scale, *finite_box(model))
     unknown = jnp.full((model.dim, len(stacked(point))), np.nan, model.dtype)
-    return Jacobian(unknown, moved, moved != point.x, jnp.bool(False))
+    return Jacobian(unknown, moved, moved, moved != point.x, jnp.bool(False))
 
 
 def with_exact(old: Jacobian, point: Points, scale: Array, matrix: Array) -> Jacobian:
@@ -92,6 +95,18 @@ def probes(jacobian: Jacobian, x: Array, count: int) -> tuple[Array, Array]:
     return jnp.where(due, jacobian.moved, x)[None], due.any()[None]
 
 
+def are_single(values: Array, served: Array) -> Array:
+    """For each column, whether its numbers fill float32's digits and no more."""
+    counts = served[:, None] & jnp.isfinite(values)
+
+    def fit_into(digits: int) -> Array:
+        return jnp.all(
+            ~counts | (lax.bitcast_convert_type(values, np.uint64) << 12 + digits == 0), 0
+        )
+
+    return fit_into(np.finfo(np.float32).nmant) & ~fit_into(_ROUND_DIGITS)
+
+
 def with_probes(
     model: Model,
     old: Jacobian,
@@ -116,6 +131,7 @@ def with_probes(
     return Jacobian(
         columns,
         jnp.where(turns & again, opposite, old.moved),
+        old.first_moved,
         jnp.where(turns, again, pending),
         old.is_second | turns,
     )

@@ -1,6 +1,6 @@
 """Backtracking along an SQP step, one trial at a time, with second-order corrections."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,29 +11,45 @@ from jcde.local.subproblem import Step
 from jcde.model.model import Model
 
 TRIALS = 14  # enough to shorten a step ten thousand times over, or to correct it often
+CLEAR_GAIN = 16  # roundings of the merit, by which no trial gains by luck
+_STRICT_TRIALS = 6
 _LEAST_SHRINK, _MOST_SHRINK = 0.1, 0.5  # the usual safeguards of backtracking
-_SUFFICIENT_DECREASE = 1e-4  # the share of the predicted decrease that a step must deliver
+# The share of the promised decrease that a step must deliver: usually, and in a strict search.
+_SUFFICIENT_DECREASE, _STRICT_DECREASE = 1e-4, 0.05
 
 
 class LineSearch(NamedTuple):
     """A line search under way.
 
     Attributes:
+        promise: The decrease of the merit that is expected of the full step.
+        is_strict: Whether it sets out from a solve at rest, which only a clear gain may disturb.
         length: The share of the step in the next trial.
         correction: Its second-order correction, in the coordinates of `Step.y`.
         model_error: The weighted error of the linear model, at the last trial of this length.
-        trials_left: 0 once the search has failed.
+        shortfall: By how much the last trial missed its promise, per length.
+        last_length: The length of that trial.
+        kink_signs: The trials in a row whose shortfall fell only in proportion to their length.
+        trials: How many have been made.
     """
 
+    promise: Array
+    is_strict: Array
     length: Array
     correction: Array
     model_error: Array
-    trials_left: Array
+    shortfall: Array
+    last_length: Array
+    kink_signs: Array
+    trials: Array
 
 
-def begun(model: Model) -> LineSearch:
-    one = jnp.ones((), model.dtype)
-    return LineSearch(one, jnp.zeros(model.dim, model.dtype), np.inf * one, jnp.int32(TRIALS))
+def begun(model: Model, promise: Any = 0, is_strict: Any = False) -> LineSearch:
+    one, none = jnp.ones((), model.dtype), jnp.int32(0)
+    correction = jnp.zeros(model.dim, model.dtype)
+    return LineSearch(
+        promise * one, jnp.bool(is_strict), one, correction, np.inf * one, 0 * one, one, none, none
+    )
 
 
 def trial_point(
@@ -47,16 +63,23 @@ def trial_point(
 
 def judge(
     search: LineSearch, values: Array, seen: Array, step: Step, merit: Merit
-) -> tuple[LineSearch, Array]:
-    """The search after a trial with the values `seen`, and whether that trial is accepted.
+) -> tuple[LineSearch, Array, Array]:
+    """The search after a trial with the values `seen`, whether that is accepted, and else retried.
 
     Where only the curvature of the constraints spoils a trial, it is first corrected onto them.
     """
     length, start = search.length, merit.of(values)
-    predicted = jnp.maximum(start - merit.of(values + step.change), 0)
-    required = start - _SUFFICIENT_DECREASE * length * predicted + merit.noise
+    promise, clear = length * search.promise, CLEAR_GAIN * merit.noise
+    required = start - jnp.where(
+        search.is_strict,
+        _STRICT_DECREASE * promise + clear,
+        _SUFFICIENT_DECREASE * promise - merit.noise,
+    )
     is_finite = jnp.isfinite(seen).all()
-    accepted = is_finite & (merit.of(seen) <= required)
+    # The merit gives no weight to a constraint that has had no multiplier.
+    crosses = jnp.any(~step.active & (merit.excess(seen) > merit.excess(values) + merit.margin))
+    is_strictly_better = (merit.of(seen) < start) & ~crosses
+    accepted = is_finite & (merit.of(seen) <= required) & (is_strictly_better | ~search.is_strict)
 
     # An f that fails just outside its constraints is expected to follow its gradient inside them.
     linear = values + length * step.change
@@ -69,15 +92,26 @@ def judge(
     corrects &= model_error < search.model_error / 2
 
     # The minimum of the parabola through what is known, within safe limits.
-    shrink = length * predicted / (2 * (merit.of(seen) - start + length * predicted))
+    missed = merit.of(seen) - start + promise
+    shrink = promise / (2 * missed)
     shrink = jnp.where(
         is_finite & (shrink > 0), jnp.clip(shrink, _LEAST_SHRINK, _MOST_SHRINK), _MOST_SHRINK
     )
     shrink = jnp.where(accepted | corrects, 1, shrink)
     correction = jnp.where(corrects & ~accepted, error @ step.inverse, 0)
-    return LineSearch(
-        length * shrink,
-        shrink**2 * search.correction - correction,
-        jnp.where(corrects, model_error, np.inf),
-        jnp.where(length * predicted <= merit.noise, 0, search.trials_left - 1),
-    ), accepted
+
+    # Curvature makes a shortfall that goes with the square of the length, and noise one that stays.
+    shows = is_finite & (missed > 2 * clear) & ((length < search.last_length) | (length == 1))
+    ratio = jnp.square(missed / length / search.shortfall)
+    is_linear = (ratio > length / search.last_length) & (ratio < search.last_length / length)
+    has_trials = search.trials + 1 < jnp.where(search.is_strict, _STRICT_TRIALS, TRIALS)
+    following = search._replace(
+        length=length * shrink,
+        correction=shrink**2 * search.correction - correction,
+        model_error=jnp.where(corrects, model_error, np.inf),
+        shortfall=jnp.where(shows, missed / length, search.shortfall),
+        last_length=jnp.where(shows, length, search.last_length),
+        kink_signs=jnp.where(shows, (search.kink_signs + 1) * is_linear, search.kink_signs),
+        trials=search.trials + 1,
+    )
+    return following, accepted, ~accepted & has_trials & (promise > merit.noise)

@@ -13,9 +13,9 @@ class Merit(NamedTuple):
     """f, plus a weight times what each constraint is outside its limits. Entry 0 belongs to f.
 
     Attributes:
-        lower: The limits, drawn in by `margin`. An equality is a band.
+        lower: The limits, drawn in by a few roundings. An equality may be a band.
         upper: Likewise.
-        margin: A few roundings of each constraint.
+        margin: How far beyond them each constraint still holds.
         weights: The penalties.
         noise: The merit's own rounding error.
     """
@@ -44,6 +44,6 @@ def limits(model: Model, margin: Array) -> tuple[Array, Array]:
     """The range that each value must lie in, drawn in by the margin; the objectives are free."""
     first = model.signature.objectives
     count = first + model.n_inequalities
-    band = jnp.maximum(model.equality_tol - margin[count:], 0)
+    band = jnp.maximum(model.equality_band - margin[count:], 0)
     upper = jnp.concatenate([jnp.full(first, np.inf, model.dtype), -margin[first:count], band])
     return jnp.concatenate([jnp.full(count, -np.inf, model.dtype), -band]), upper

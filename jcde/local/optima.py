@@ -6,12 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.local.scaling import SPAN
 from jcde.local.state import SQPState
 from jcde.model.model import Model
 from jcde.points import Points, choose, first_index, row
+from jcde.status import Reason
 
 _SAME_PLACE = 1e-3  # as a share of the scale: more than a solve's error, and less than a basin
 _APPROACH = 0.2  # a step that leaves less of the distance shows fast convergence to that point
+_UNFINISHED_REACH = 0.03  # likewise: how far from its optimum a solve that gave up may still be
+_LEAST_SHARE = 1e-4  # of the box: a point nearer to 0 says nothing of the problem's size
 _ERRORS = 10  # roots of epsilon within which a solve finds its x, which matters in float32
 
 
@@ -47,10 +51,18 @@ def apart(model: Model, x: Array, other: Array, scale: Array, share: Any = _SAME
     return (distance > share * scale) | (model.integer & (distance > 0))
 
 
-def rows_near(model: Model, optima: Optima, x: Array, scale: Array, share: Any = 0.0) -> Array:
-    least = max(_SAME_PLACE, _ERRORS * float(np.finfo(model.dtype).eps) ** 0.5)
-    differs = apart(model, optima.x, x[None], scale[None], jnp.maximum(share, least))
-    return (optima.hits > 0) & ~differs.any(1)
+def own_share(x: Array, scale: Array) -> Array:
+    """The share of their scales that a point's variables have: small in a box that is loose."""
+    return jnp.clip(jnp.where(scale > 0, jnp.abs(x) / scale, 0).max(), _LEAST_SHARE, 1)
+
+
+def rows_like(model: Model, optima: Optima, solve: SQPState, scale: Array, is_equal: Any) -> Array:
+    """The optima at which this solve may have ended. `is_equal` marks those that have its f."""
+    x, error = solve.point.x, _ERRORS * float(np.finfo(model.dtype).eps) ** 0.5
+    share = jnp.where(is_equal, max(_SAME_PLACE, error), error)
+    share = jnp.where(solve.has_rested, share, _UNFINISHED_REACH)
+    share *= jnp.minimum(SPAN * own_share(x, jnp.where(model.continuous, scale, 0)), 1)
+    return (optima.hits > 0) & ~apart(model, optima.x, x[None], scale[None], share[:, None]).any(1)
 
 
 def joined(model: Model, optima: Optima, solve: SQPState, when: Any) -> SQPState:
@@ -59,17 +71,18 @@ def joined(model: Model, optima: Optima, solve: SQPState, when: Any) -> SQPState
     before, after = (
         jnp.abs((optima.x - start[None]) / scale[None]).max(1) for start in (x, x + solve.step.move)
     )
-    leads = (optima.hits > 0) & (before <= _SAME_PLACE) & (after <= _APPROACH * before)
+    near = _SAME_PLACE * jnp.minimum(SPAN * own_share(x, solve.scale), 1)
+    leads = (optima.hits > 0) & (before <= near) & (after <= _APPROACH * before)
     expected = solve.merit.of(solve.values + solve.step.change)
     gain = solve.merit.of(solve.values) - expected
     leads &= (expected + gain >= optima.fun) & (expected - gain <= optima.fun)
     joins = when & leads.any() & solve.has_new_step & (solve.age > 0)
     x, fun, _ = row(optima, first_index(leads))
     point = solve.point._replace(x=x, fun=fun, violation=jnp.zeros_like(fun))
-    # The solve that found the optimum has the better multipliers.
-    step = solve.step._replace(multipliers=jnp.where(joins, 0, solve.step.multipliers))
     return solve._replace(
-        point=choose(joins, point, solve.point), step=step, converged=solve.converged | joins
+        point=choose(joins, point, solve.point),
+        has_multipliers=solve.has_multipliers & ~joins,  # the first solve there has better ones
+        reason=jnp.where(joins, np.int32(Reason.KNOWN_OPTIMUM), solve.reason),
     ).ended(joins)
 
 
@@ -88,7 +101,7 @@ def with_optimum(optima: Optima, point: Points, matches: Array, when: Array) -> 
 
 def with_solve(kkt: KKT, solve: SQPState, is_at_best: Array) -> KKT:
     """The data of a solve that has ended, if it ended at the best point with a full step."""
-    counts = is_at_best & (solve.step.multipliers[0] == 1) & ~solve.held.any()
+    counts = is_at_best & solve.has_multipliers & ~solve.held.any()
     return choose(counts, KKT(solve.point.x, solve.step.multipliers[1:], solve.optimality), kkt)
 
 

@@ -15,19 +15,22 @@ class Options(NamedTuple):
         hessian: Where the curvature comes from.
         tolerance: A feasible iterate whose optimality is at most this ends the solve.
         restores: Whether `restoration` comes before each solve.
+        escapes: Whether a solve at rest tries to escape; see `checks`.
     """
 
     exact: bool
     hessian: Hessian = "bfgs"
     tolerance: float | None = None
     restores: bool = False
+    escapes: bool = False
 
     @classmethod
     def of(
         cls, model: Model, mode: JacobianMode, second: bool = False, tolerance: float | None = None
     ) -> "Options":
         """A fit gets the Gauss–Newton Hessian, and any other model the exact one if `second`."""
-        if not is_exact(model, mode):
-            return cls(False, "bfgs", tolerance)
-        hessian: Hessian = "exact" if second else "bfgs"
-        return cls(True, "gauss_newton" if model.is_least_squares else hessian, tolerance)
+        exact = is_exact(model, mode)
+        # A black box shows its residuals at the probes, but its own derivatives are those of f.
+        if model.is_least_squares and exact != model.black_box:
+            return cls(exact, "gauss_newton", tolerance)
+        return cls(exact, "exact" if exact and second else "bfgs", tolerance)

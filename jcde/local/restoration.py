@@ -64,7 +64,7 @@ def step(model: Model, point: Points, jacobian: Array, scale: Array, is_periodic
     # Each direction that the damping, and not the equalities, decides adds 1 to this sum.
     undecided = damping * jnp.square(factor).sum() + (scale > 0).sum(dtype=model.dtype) - len(rows)
     is_isolated = (undecided < 0.5) & (square <= _CLOSE**2) & jnp.isfinite(matrix).all()
-    tolerance = model.equality_tol * unit
+    tolerance = model.equality_band * unit
     reach = _DOUBT * (jnp.sqrt(move @ move) + lengths(factor) @ tolerance)
     least = stacked(point)[:first] - reach * norms[:first]
     least_fun = jnp.where((least[1:] > 0).any(), np.inf, least[0])

@@ -1,5 +1,6 @@
 """The quadratic subproblem of one SQP iteration, and the step that solves it."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,6 +26,7 @@ class Subproblem(NamedTuple):
         factor: The inverse Hessian is `factor @ factor.T`.
         lower: The least change of each value; `upper` is the greatest.
         slack: By how much each value may miss those limits.
+        tolerance: Likewise, if the others leave it no choice.
         penalty_bounds: No multiplier exceeds these, so linear models that conflict do no harm.
         box: The least and the greatest x.
     """
@@ -36,6 +38,7 @@ class Subproblem(NamedTuple):
     lower: Array
     upper: Array
     slack: Array
+    tolerance: Array
     penalty_bounds: Array
     box: tuple[Array, Array]
 
@@ -69,8 +72,13 @@ def no_step(model: Model, count: int) -> Step:
     return Step(vector, vector, values, values, values > 0, inverse, vector)
 
 
-def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None) -> Step:
-    """The step from x. A large problem starts from the active set of the `previous` step."""
+def solve_subproblem(
+    problem: Subproblem, x: Array, previous: Step | None = None
+) -> tuple[Step, Callable[[Array], Array]]:
+    """The step from x, and a function: the y along the active constraints that a force causes.
+
+    A large problem starts from the active set of the `previous` step.
+    """
     jacobian, factor, count = problem.jacobian, problem.factor, len(problem.jacobian)
     large = len(x) >= LARGE
     turned = jacobian @ factor if large else each(lambda gradient: gradient @ factor)(jacobian)
@@ -89,6 +97,7 @@ def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None
         upper=scaled(problem.upper, highest - x, np.inf),
         penalty=jnp.concatenate([problem.penalty_bounds * size[:count], jnp.full_like(x, np.inf)]),
         slack=scaled(problem.slack, jnp.zeros_like(x), 0),
+        tolerance=scaled(problem.tolerance, jnp.zeros_like(x), 0),
     )
     if large and previous is not None:
         sides = jnp.sign(jnp.concatenate([previous.multipliers, previous.bound_multipliers]))
@@ -100,6 +109,11 @@ def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None
     # A step onto a bound must land on it, whatever the rounding.
     bound = jnp.where(multipliers[count:] > 0, highest, lowest)
     on_bound = solution.active[count:] & (multipliers[count:] != 0)
+
+    def response(force: Array) -> Array:
+        y = force @ factor
+        return y - (program.rows @ y) @ solution.inverse
+
     return Step(
         move=jnp.where(on_bound, bound - x, problem.scale * direction),
         y=solution.y,
@@ -108,4 +122,4 @@ def solve_subproblem(problem: Subproblem, x: Array, previous: Step | None = None
         active=solution.active[:count],
         inverse=(solution.inverse * unit[:, None])[:count],
         bound_multipliers=multipliers[count:],
-    )
+    ), response

@@ -14,14 +14,13 @@ from jax import Array
 from jcde.backend.fusion import row_sums
 from jcde.backend.tracing import array_module, on_cpu, static_field
 from jcde.model.requests import Hessian
+from jcde.model.tolerances import Tolerances
+from jcde.modelling.bounds import is_unbounded
 from jcde.modelling.coding import Coding
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import Outputs, finite_slack, objective_names
 from jcde.modelling.problem import Problem
 from jcde.points import Points, for_each, row, with_row
-
-# A range this many times wider than its smallest numbers (or than 1) stands for "no bound".
-_HUGE_WIDTH = 1e12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,7 +53,10 @@ class Model(abc.ABC):
             so that every integer value has an equal share. An end may be infinite, but only for an
             algorithm with `needs_box = False`.
         upper: Likewise.
-        equality_tol: One tolerance for each equality.
+        equality_tol: One tolerance for each equality, unless it `aims_at_zero`.
+        aims_at_zero: Whether there are equalities whose tolerance the user has left out. In a
+            problem's own model it is True or None.
+        tolerances: Those of the run, if the ledger gave this model.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
         fractional: Only in a relaxation: the integer variables that are not rounded.
     """
@@ -64,6 +66,8 @@ class Model(abc.ABC):
     equality_tol: Array
     layout: Layout = static_field()
     signature: Signature = static_field()
+    aims_at_zero: Any = dataclasses.field(default=None, kw_only=True)
+    tolerances: Tolerances | None = dataclasses.field(default=None, kw_only=True)
     coding: Coding | None = dataclasses.field(default=None, kw_only=True)
     fractional: Any = dataclasses.field(default=None, kw_only=True)
 
@@ -79,6 +83,7 @@ class Model(abc.ABC):
                 f"got shape {np.shape(problem.equality_tol)}"
             )
         tolerance = xp.broadcast_to(xp.asarray(problem.equality_tol, problem.dtype), (count,))
+        fields["aims_at_zero"] = np.True_ if count and not problem.states_tolerance else None
         return cls(*search_box(problem), tolerance, layout, signature, **fields)
 
     @property
@@ -177,6 +182,11 @@ class Model(abc.ABC):
         return False
 
     @property
+    def operations(self) -> Any:
+        """Roughly the arithmetic of one evaluation, if that is known."""
+        return np.float32(np.inf)
+
+    @property
     def equalities_dominate(self) -> bool:
         return 2 * self.n_equalities >= self.dim
 
@@ -203,21 +213,47 @@ class Model(abc.ABC):
         """The point that the user's functions get for the search's x."""
         return round_integers(x, self.lower, self.upper, self._rounds) if self.has_integers else x
 
+    @property
+    def equality_band(self) -> Array:
+        """How far from 0 a search may aim."""
+        if self.aims_at_zero is None:
+            return self.equality_tol
+        return array_module((self.aims_at_zero, self.equality_tol)).where(
+            self.aims_at_zero, 0, self.equality_tol
+        )
+
+    @property
+    def allowed_miss(self) -> Array:
+        """How far from 0 each equality of a feasible point may be."""
+        if self.aims_at_zero is None or self.tolerances is None:
+            return self.equality_tol
+        return jnp.where(self.aims_at_zero, self.tolerances.equality_tol, self.equality_tol)
+
+    def _beyond(self, g: Array, h: Array) -> tuple[Array, Array]:
+        if self.tolerances is not None and self.tolerances.inequality_tol is not None:
+            g = g - jnp.broadcast_to(self.tolerances.inequality_tol, g.shape)
+        return jnp.maximum(g, 0), jnp.maximum(jnp.abs(h) - self.allowed_miss, 0)
+
     def excess(self, g: Array, h: Array) -> Array:
         """By how much each constraint is violated: the inequalities, then the equalities."""
-        return jnp.maximum(jnp.concatenate([g, jnp.abs(h) - self.equality_tol], axis=-1), 0)
+        return jnp.concatenate(self._beyond(g, h), axis=-1)
 
     def points(self, x: Array, funs: Array, g: Array, h: Array, has_fun: Array) -> Points:
         """Points from raw values, with the objectives along the last axis of `funs`."""
         g = finite_slack(g)
         # A value that is not finite makes the sum NaN, which tells it from an overflow.
-        terms = [(funs, jnp.zeros_like(funs)), (g, jnp.maximum(g, 0))]
-        terms.append((h, jnp.maximum(jnp.abs(h) - self.equality_tol, 0)))
+        terms = zip((funs, g, h), (jnp.zeros_like(funs), *self._beyond(g, h)), strict=True)
         total = sum(row_sums(jnp.where(jnp.isfinite(v), t, np.nan)) for v, t in terms if v.size)
         violation = jnp.where(
             jnp.isnan(total), np.inf, jnp.minimum(total, jnp.finfo(self.dtype).max)
         )
         return Points(x, funs[..., 0], funs[..., 1:], g, h, violation, has_fun)
+
+    def judged(self, points: Points, tolerances: Tolerances) -> Points:
+        """The same points, with the violation that they have under these tolerances."""
+        excess = dataclasses.replace(self, tolerances=tolerances).excess(points.g, points.h)
+        violation = jnp.minimum(excess.sum(-1), jnp.finfo(self.dtype).max)
+        return points._replace(violation=jnp.where(points.violation < np.inf, violation, np.inf))
 
     def blank(self, count: int) -> Points:
         """Points that have not been evaluated."""
@@ -266,7 +302,7 @@ def generic_points(lower: Any, upper: Any, layout: Layout, count: int) -> np.nda
     nearest, largest = np.clip(0, lower, upper), np.finfo(lower.dtype).max
     scale = np.maximum(np.abs(nearest), 1)
     with np.errstate(over="ignore"):
-        huge = (upper - lower) / scale > _HUGE_WIDTH
+        huge = is_unbounded(lower, upper)
         down, up = (nearest - scale).clip(-largest), (nearest + scale).clip(None, largest)
         low, high = (
             np.where(huge, down.clip(lower), lower),

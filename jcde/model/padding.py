@@ -41,10 +41,12 @@ class Sizes(NamedTuple):
 CLASSES = Sizes(4, 4, 2), Sizes(8, 8, 4), Sizes(16, 16, 8)
 # What the last axis of an array holds, by the array's name.
 _AXES = {
-    **dict.fromkeys("x lower upper unit width archive starts trial periodic".split(), "x"),
-    **dict.fromkeys(("g", "inequalities"), "g"),
-    **dict.fromkeys(("h", "equalities", "equality_tol"), "h"),
-    "multipliers": "gh",
+    **dict.fromkeys(
+        "x lower upper unit width archive starts trial periodic probes opposites best".split(), "x"
+    ),
+    **dict.fromkeys(("g", "inequalities", "inequality_tol"), "g"),
+    **dict.fromkeys(("h", "equalities", "equality_tol", "guess"), "h"),
+    **dict.fromkeys(("multipliers", "penalties"), "gh"),
     **dict.fromkeys(("values", "weights", "units", "varies"), "fgh"),
 }
 
@@ -64,6 +66,7 @@ class PaddedModel(RemoteModel):
     """All that differs between the problems of a class is in its arrays."""
 
     own_size: Array
+    own_operations: Array
     integers: _Integers | None
     equalities_dominate: bool = dataclasses.field(default=False, metadata={"static": True})
     is_smooth: bool = dataclasses.field(default=False, metadata={"static": True})
@@ -76,6 +79,10 @@ class PaddedModel(RemoteModel):
     @property
     def size(self) -> Array:
         return self.own_size
+
+    @property
+    def operations(self) -> Array:
+        return self.own_operations
 
     @property
     def has_integers(self) -> bool:
@@ -151,10 +158,12 @@ class Padding:
             **self.pad(box),
             layout=Layout(jax.tree.structure(0), ((variables,),)),
             signature=Signature(1, ("",) * inequalities, ("",) * equalities, residuals=residuals),
+            aims_at_zero=np.bool(model.aims_at_zero is not None),
             black_box=model.black_box,
             exact=exact,
             equalities_dominate=restores,
             is_smooth=hessian == "exact",
             own_size=np.int32(model.dim),  # type: ignore[arg-type]
+            own_operations=model.operations,
             integers=integers,
         )

@@ -14,7 +14,7 @@ from jax import Array
 from jcde.backend.compiling import Kept
 from jcde.backend.fingerprints import Fingerprint, fingerprint, with_derivatives
 from jcde.backend.fusion import EMITTED
-from jcde.backend.jaxprs import equations, lift_numbers
+from jcde.backend.jaxprs import arithmetic, equations, lift_numbers
 from jcde.backend.meshes import is_bound_to_a_mesh, on_the_current_mesh
 
 # A model made of these has derivatives in both modes, so no trace is spent on finding that out.
@@ -77,7 +77,8 @@ class Program:
         if known_as.has_rules:
             known_as = with_derivatives(jaxpr)
         new = functools.partial(cls, jaxpr, known_as, lifted)
-        program = _kept.get((known_as, lifted), new, lambda old: old.fingerprint.is_intact)
+        meshes = frozenset(value.aval.sharding.mesh for value in (*jaxpr.invars, *jaxpr.outvars))
+        program = _kept.get((known_as, lifted, meshes), new, lambda old: old.fingerprint.is_intact)
         if not known_as.has_rules or program.jaxpr is jaxpr:
             return program
         # A rule runs anew whenever it is traced, and an old one may read what has changed since.
@@ -107,13 +108,17 @@ class Program:
         return Program.of(jaxpr, lifted=len(numbers)), [numbers]
 
     @functools.cached_property
-    def operations(self) -> collections.Counter[str]:
+    def primitives(self) -> collections.Counter[str]:
         return collections.Counter(equation.primitive.name for equation in equations(self.jaxpr))
+
+    @functools.cached_property
+    def arithmetic(self) -> float:
+        return arithmetic(self.jaxpr)
 
     @functools.cached_property
     def is_formula(self) -> bool:
         """Whether a call at any point does nothing but give numbers."""
-        names = self.operations.keys() - {"checkpoint"}
+        names = self.primitives.keys() - {"checkpoint"}
         return not self.jaxpr.effects and not any(w in name for w in _WATCHFUL for name in names)
 
     @functools.cached_property
@@ -131,7 +136,7 @@ class Program:
         )
 
     def _allows(self, transform: Callable) -> bool:
-        if self.operations.keys() <= _DIFFERENTIABLE:
+        if self.primitives.keys() <= _DIFFERENTIABLE:
             return True
         if transform not in self._modes:
             try:

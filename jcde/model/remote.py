@@ -67,6 +67,11 @@ class RemoteModel(Model):
         )
         return self.ask(request, like).derivatives
 
+    def fit_derivatives(self, x: Array, probes: Array, opposites: Array, when: Array) -> Array:
+        like = requests.Differentiated(self._floats(self.derivative_rows("gauss_newton"), self.dim))
+        request = requests.FitDerivatives(*map(self.rounded, (x, probes, opposites)))
+        return self._asked_if(when, request, like).derivatives
+
     def evaluate(self, x: Array, wanted: Array, level: Any) -> Points:
         """As a `TracedModel`. One point at a time, so that one copy of the model serves all."""
         rounded, like = self.rounded(x), requests.Computed(self._floats(self.signature.count))
@@ -81,25 +86,35 @@ class RemoteModel(Model):
         points = self._points(x, values, wanted)
         return points._replace(has_fun=wanted & (points.violation <= level))
 
-    def _called(self, x: Array, wanted: Any, level: Any, objective_alone: bool) -> Called:
+    def _called(
+        self, x: Array, wanted: Any, level: Any, objective_alone: bool, best: Array, tests: Any
+    ) -> Called:
         wanted, mask = jnp.broadcast_to(wanted, len(x)), ShapeDtypeStruct((len(x),), bool)
         level, alone = jnp.asarray(level, self.dtype), jnp.bool(objective_alone)
         values, flag = self._floats(len(x), self.signature.count), ShapeDtypeStruct((), bool)
-        request = requests.Calls(self.rounded(x), wanted, level, alone)
-        return self._asked_if(wanted.any(), request, Called(values, mask, mask, mask, flag))
+        request = requests.Calls(
+            self.rounded(x), wanted, level, alone, self.rounded(best), jnp.int32(tests)
+        )
+        return self._asked_if(
+            wanted.any(),
+            request,
+            Called(values, mask, mask, mask, flag, ShapeDtypeStruct((), np.int32), flag),
+        )
 
-    def call(self, x: Array, wanted: Array, level: Any) -> tuple[Points, Called]:
+    def call(
+        self, x: Array, wanted: Array, level: Any, best: Array, tests: Array
+    ) -> tuple[Points, Called]:
         """A black box's wanted rows. The objective is needed only up to a violation of `level`."""
-        called = self._called(x, wanted, level, objective_alone=False)
+        called = self._called(x, wanted, level, False, best, tests)
         return self._points(x, called.values, called.has_fun), called
 
     def complete(self, points: Points, wanted: Array) -> Points:
         """The points, with a black box's objective called in the wanted rows."""
-        called = self._called(points.x, wanted, 0, objective_alone=True)
+        called = self._called(points.x, wanted, 0, True, points.x[0], 0)
         funs = called.values[:, : self.signature.objectives]
         completed = self.points(points.x, funs, points.g, points.h, called.has_fun)
         return choose(called.has_fun, completed, points)
 
     def suggested(self, spent: Array, room: int) -> Suggested:
         like = Suggested(self._floats(room, self.dim), ShapeDtypeStruct((room,), bool))
-        return self.ask(requests.Suggestion(spent, jnp.zeros(room, bool)), like)
+        return self.ask(requests.Suggestion(spent, jnp.zeros(room, bool), self.allowed_miss), like)

@@ -26,10 +26,21 @@ class Jacobian(NamedTuple):
 
 
 class SecondDerivatives(NamedTuple):
-    """The same, and below them the rows of the Hessian, in which the values have these weights."""
+    """The same, and below them the rows of the Hessian, in which the values have these weights.
+
+    For a fit they are the rows of its root; see `least_squares`.
+    """
 
     x: Any
     weights: Any
+
+
+class FitDerivatives(NamedTuple):
+    """Likewise for a black box's fit, with each variable moved to its probe and its opposite."""
+
+    x: Any
+    probes: Any
+    opposites: Any
 
 
 class Differentiated(NamedTuple):
@@ -42,12 +53,16 @@ class Calls(NamedTuple):
     Attributes:
         level: The objective is needed only where the violation is at most this.
         objective_alone: Whether these points have been called for their constraints already.
+        best: A point at which the model has worked. It is first called there until it does so
+            again, but at most `tests` times.
     """
 
     x: Any
     wanted: Any
     level: Any
     objective_alone: Any
+    best: Any
+    tests: Any
 
 
 class Called(NamedTuple):
@@ -57,6 +72,7 @@ class Called(NamedTuple):
         reached: Whether the row was answered before any interruption.
         repeated: Whether its point was known, so that nothing was called.
         exhausted: Whether every point that there is has now been evaluated.
+        failed_tests: The calls at the best point that failed, before one `has_passed`, if any did.
     """
 
     values: Any
@@ -64,6 +80,8 @@ class Called(NamedTuple):
     reached: Any
     repeated: Any
     exhausted: Any
+    failed_tests: Any
+    has_passed: Any
 
 
 class Suggestion(NamedTuple):
@@ -76,6 +94,7 @@ class Suggestion(NamedTuple):
 
     spent: Any
     room: Any
+    equality_tol: Any
 
 
 class Suggested(NamedTuple):
@@ -84,5 +103,6 @@ class Suggested(NamedTuple):
 
 
 REQUESTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (PointValues, Jacobian, SecondDerivatives, Calls, Suggestion)
+    kind.__name__: kind
+    for kind in (PointValues, Jacobian, SecondDerivatives, FitDerivatives, Calls, Suggestion)
 }

@@ -23,18 +23,26 @@ from jcde.backend.tracing import (
     is_traced,
     on_cpu,
     static_field,
+    without_tangents,
+    x64_enabled,
 )
 from jcde.model import requests
-from jcde.model.model import Model, Signature
+from jcde.model.least_squares import hessian_root
+from jcde.model.model import Model, Signature, round_integers
 from jcde.model.program import Program
 from jcde.model.requests import Hessian
+from jcde.modelling.bounds import is_unbounded
+from jcde.modelling.coding import split_args
 from jcde.modelling.functions import Joint, Separate
 from jcde.modelling.layout import Layout
 from jcde.modelling.outputs import flat_outputs, flat_residuals
 from jcde.modelling.problem import Problem
+from jcde.modelling.resolution import check_data
 from jcde.points import Points
 
 _KINKS = frozenset({"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "sort"})
+_LEAST_RESIDUAL = 1e-12  # float32 can still square what is left of that after a good fit
+_MOST_EQUATIONS_TWICE_DERIVED = 3000  # the Hessian of a long unrolled loop takes minutes to compile
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -148,9 +156,14 @@ def _is_untraceable(error: BaseException | None) -> bool:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class TracedModel(Model):
-    """`operands` holds all that the functions read but x: closed-over arrays, then `args`."""
+    """`operands` holds all that the functions read but x: closed-over arrays, then `args`.
+
+    Attributes:
+        magnification: The factor of a fit's residuals, if their squares might leave float32.
+    """
 
     operands: list[Array]
+    magnification: Array | None = None
     program: Program = static_field()
 
     black_box: ClassVar[bool] = False
@@ -160,36 +173,63 @@ class TracedModel(Model):
         try:
             program, signature, operands = _read(problem)
         except Exception as error:
+            advice = ""
+            if tables := [a for a in jax.tree.leaves(problem.args) if hasattr(a, "to_numpy")]:
+                advice = (
+                    f"`args` holds a {type(tables[0]).__name__}, which JAX cannot compute with: "
+                    "pass its .to_numpy(). "
+                )
             if not _is_untraceable(error):
-                error.add_note(problem.calling_convention())
+                error.add_note(advice + problem.calling_convention())
                 raise
             raise TypeError(
-                "JAX cannot trace this problem's functions. Use jax.numpy in place of NumPy or "
-                "math, jnp.where in place of a Python `if` on x or `args`, and x.at[i].set(...) in "
-                "place of assignment; or pass black_box=True to Problem, which runs any Python. "
-                f"JAX says: {str(error).splitlines()[0]}"
+                f"{advice}JAX cannot trace this problem's functions. Use jax.numpy in place of "
+                "NumPy or math, jnp.where in place of a Python `if` on x or `args`, and "
+                "x.at[i].set(...) in place of assignment; or pass black_box=True to Problem, which "
+                f"runs any Python. JAX says: {str(error).splitlines()[0]}"
             ) from error
+        if not x64_enabled():
+            given = list(filter(is_array, jax.tree.leaves(split_args(problem.args)[1])))
+            check_data(given, "an array in `args`", signature.residuals)
+            closed_over = operands[: len(program.jaxpr.constvars)]
+            check_data(closed_over, "an array that the model reads", signature.residuals)
         return cls._of(problem, signature, operands=operands, program=program)
 
     def values(self, x: Array) -> tuple[Array, Array, Array]:
         """The objectives, g and h at one flat point, uncharged."""
-        return self.program.call(self.rounded(x), self.operands)
+        if self.magnification is None:
+            return self.program.call(self.rounded(x), self.operands)
+        residuals, g, h = self.fit_values(x)
+        return jnp.square(residuals).sum(keepdims=True), g, h
 
     def fit_values(self, x: Array) -> tuple[Array, Array, Array]:
         """The flat residuals of a fit, g and h at one flat point, from one uncharged call."""
-        return self.program.fit(self.rounded(x), self.operands)
+        residuals, g, h = self.program.fit(self.rounded(x), self.operands)
+        return residuals if self.magnification is None else residuals * self.magnification, g, h
+
+    def magnified(self, x0: Array) -> "TracedModel":
+        """A fit whose residuals are of a size that can be squared, where they are least."""
+        if not self.is_least_squares or self.dtype != np.float32:
+            return self
+        factor = _magnification(without_tangents(self.general), x0[:1])
+        is_needless = not is_traced(factor) and factor == 1
+        return self if is_needless else dataclasses.replace(self, magnification=factor)
 
     def residuals(self, x: Array) -> Array:
         return self.fit_values(x)[0]
 
     @property
     def runs_python(self) -> bool:
-        return any("callback" in name for name in self.program.operations)
+        return any("callback" in name for name in self.program.primitives)
 
     @property
     def identity(self) -> Hashable:
         program = self.program.identity
         return f"{self.outline} {program}" if isinstance(program, str) else (self.outline, program)
+
+    @property
+    def operations(self) -> np.float32:
+        return np.float32(self.program.arithmetic)
 
     @property
     def relaxable(self) -> np.ndarray:
@@ -221,8 +261,15 @@ class TracedModel(Model):
     @property
     def is_smooth(self) -> bool:
         program = self.program
-        has_kinks = program.may_jump or not _KINKS.isdisjoint(program.operations)
-        return program.is_formula and not has_kinks and program.forward and program.reverse
+        has_kinks = program.may_jump or not _KINKS.isdisjoint(program.primitives)
+        is_short = program.primitives.total() <= _MOST_EQUATIONS_TWICE_DERIVED
+        return (
+            program.is_formula
+            and is_short
+            and not has_kinks
+            and program.forward
+            and program.reverse
+        )
 
     def derivatives_at(self, x: Array, weights: Array, hessian: Hessian) -> Array:
         if hessian == "bfgs":
@@ -244,7 +291,7 @@ class TracedModel(Model):
                 probed = each(self.residuals)(jnp.vstack([x, jnp.where(identity > 0, moved, x)]))
                 columns = (probed[1:] - probed[0]) / jnp.where(moved == x, 1, moved - x)[:, None]
                 jacobian = self.jacobian(x, objective=True)
-        return jnp.concatenate([jacobian, 2 * each(lambda column: columns @ column)(columns)])
+        return jnp.concatenate([jacobian, hessian_root(columns)])
 
     @functools.cached_property
     def general(self) -> "TracedModel":
@@ -272,3 +319,18 @@ class TracedModel(Model):
         funs, g, h = settle(each(self.values)(x))
         points = settle(self.points(x, funs, g, h, wanted))
         return points._replace(has_fun=wanted & (points.violation <= level))
+
+
+@jax.jit
+def _magnification(model: TracedModel, x0: Array) -> Array:
+    """A power of two, which changes no digit. At 0, the residuals of most fits are their data."""
+    origin = jnp.clip(0, model.lower, model.upper)
+    inner = jnp.where(
+        is_unbounded(model.lower, model.upper), origin, model.lower / 3 + model.upper / 1.5
+    )
+    points = jnp.concatenate([jnp.stack([origin, inner]), x0])
+    points = round_integers(points, model.lower, model.upper, model.integer)
+    sizes = jax.lax.map(lambda x: jnp.abs(model.residuals(x)).max(), points)
+    size = jnp.where(sizes > 0, sizes, np.inf).min()
+    is_extreme = (size < _LEAST_RESIDUAL) | ((size > 1 / _LEAST_RESIDUAL) & (size < np.inf))
+    return jnp.where(is_extreme, jnp.ldexp(jnp.ones_like(size), -jnp.frexp(size)[1]), 1)

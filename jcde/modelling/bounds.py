@@ -10,11 +10,21 @@ from jcde.backend.tracing import PyTree, array_module, is_traced
 from jcde.modelling.labels import Labels, as_dict, in_order, labels_of
 from jcde.modelling.layout import Layout, as_arrays, is_scalar, match_structure
 
+NO_BOUND = 1e12  # a range so many times wider than its smallest numbers, or than 1, stands for none
 USE_X64 = 'call jax.config.update("jax_enable_x64", True) first, and give float64 bounds'
 
 
-def precision(bounds: PyTree) -> np.dtype:
+def is_unbounded(lower: Any, upper: Any) -> Any:
+    """Whether a range is too wide to say anything of where the answer lies."""
+    xp = array_module((lower, upper))
+    least = xp.maximum(xp.maximum(lower, -upper), 1)
+    return upper / NO_BOUND - lower / NO_BOUND > least
+
+
+def precision(bounds: PyTree, black_box: bool) -> np.dtype:
     """The widest float type that the bounds spell out; Python numbers follow JAX's default."""
+    if black_box and not is_traced(bounds):
+        return np.dtype(np.float64)
     spelled = [
         leaf.dtype
         for leaf in jax.tree.leaves(bounds)

@@ -48,6 +48,13 @@ def read_points(layout: Layout, options: tuple[Options, ...], points: PyTree, ar
     raise ValueError(f"`{argument}` must be shaped like the bounds, {wanted}, got {given}")
 
 
+def onto_rounded_bounds(points: np.ndarray, lower: Any, upper: Any) -> np.ndarray:
+    """A point that was held in float32 may lie on a bound and yet beyond it in float64."""
+    with np.errstate(over="ignore"):
+        is_on = [points == np.float32(bound) for bound in (lower, upper)]
+    return np.where(np.logical_or(*is_on), np.clip(points, lower, upper), points)
+
+
 def _leaves(
     layout: Layout, options: tuple[Options, ...], tree: PyTree, argument: str, unknown: list[str]
 ) -> list[Any] | None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from jcde.backend.tracing import PyTree, Static, array_module, is_traced, static_field
 from jcde.modelling.arrays import real_array, units_of
-from jcde.modelling.resolution import warn_if_rounded
+from jcde.modelling.bounds import USE_X64
+from jcde.modelling.resolution import check_options
 
 # An option that has been through float32 is still recognised.
 _SAME_NUMBER = 1e-6
@@ -144,7 +145,7 @@ def option_text(option: Any) -> str:
 def _stack(options: Any, dtype: np.dtype) -> PyTree:
     def column(*entries: Any) -> Any:
         values = real_array(entries, "an option")
-        warn_if_rounded(values, dtype)
+        check_options(values, dtype)
         # Floats, like integer variables: powers of integers would overflow without a word.
         return values if values.dtype == bool else values.astype(dtype)
 
@@ -153,7 +154,9 @@ def _stack(options: Any, dtype: np.dtype) -> PyTree:
         if not jax.tree.leaves(table):
             raise TypeError("no numbers")
     except (TypeError, ValueError) as error:
-        if any(units_of(leaf) is not None for leaf in jax.tree.leaves(options)):
+        if USE_X64 in str(error) or any(
+            units_of(leaf) is not None for leaf in jax.tree.leaves(options)
+        ):
             raise
         raise TypeError(
             "the options of a Choice that JAX traces must be numbers, or pytrees of numbers of one "

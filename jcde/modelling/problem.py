@@ -17,7 +17,7 @@ from jcde.modelling.coding import Coding, LogRange, read_maximize, split_args, w
 from jcde.modelling.functions import Joint, Separate, SumOfSquares
 from jcde.modelling.given_points import read_points
 from jcde.modelling.outputs import flat_outputs
-from jcde.modelling.resolution import warn_if_too_coarse
+from jcde.modelling.resolution import check_ranges, relative_tolerance, warn_of_tolerance
 from jcde.modelling.variables import Variables, from_bounds, from_descriptions
 from jcde.modelling.vectorized import Vectorized
 
@@ -49,12 +49,14 @@ class Problem:
             or a dict by their names.
         inequalities: A function, or a list or dict of functions, whose values must be <= 0. Each
             returns a scalar, an array, or a tuple, list or dict of them. Dict keys are names.
-        equalities: Likewise, for values that must be within `equality_tol` of 0.
+        equalities: Likewise, for values that must be 0.
         args: Further arguments of every function.
         integer: A boolean mask, shaped like the bounds, of the variables that are integers.
-        equality_tol: A number, or one per equality. The default is 1e-6, or 1e-4 in float32.
+        equality_tol: A number, or one per equality: a band around 0 that the search may use. By
+            default it aims at 0, and a point may miss that by 1e-6 of the equality's own size, or
+            by 1e-4 in float32.
         name: A label for tables and plots.
-        black_box: True for code that JAX cannot trace. It then receives NumPy arrays.
+        black_box: True for code that JAX cannot trace. It then receives NumPy arrays, in float64.
         catch: The exception types that mean a failed call of a black box, not the end of the solve.
         timeout: The seconds after which a call of a black box counts as failed.
         vectorized: True if the functions take many points at once, on a leading axis.
@@ -91,6 +93,7 @@ class Problem:
         "derivatives",
         "keep_feasible",
         "noisy",
+        "states_tolerance",
     )
 
     def __init__(
@@ -133,11 +136,13 @@ class Problem:
         if derivatives is not None:
             self.derivatives = self._on_one_point(Static(derivatives))
         self.functions: Separate | Joint = functions.wrapped(self._on_one_point)
+        self.states_tolerance = equality_tol is not None
         tolerance = _read_tolerance(equality_tol, jax.tree.leaves(lower)[0].dtype)
-        warn_if_too_coarse(self.layout, lower, upper, self.logs, tolerance)
+        check_ranges(self.layout, lower, upper, self.logs)
+        warn_of_tolerance(tolerance)
         with jax.ensure_compile_time_eval():
             self.lower, self.upper, self.equality_tol = jax.tree.map(
-                lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf),
+                lambda leaf: leaf if is_traced(leaf) or black_box else jax.device_put(leaf),
                 (lower, upper, tolerance),
             )
 
@@ -235,7 +240,8 @@ class Problem:
 
     @property
     def dtype(self) -> np.dtype:
-        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.lower)[0].dtype)
+        dtype = jax.tree.leaves(self.lower)[0].dtype
+        return dtype if self.black_box else jax.dtypes.canonicalize_dtype(dtype)
 
     @property
     def is_least_squares(self) -> bool:
@@ -319,7 +325,7 @@ def _read_variables(
                 "lower=[0, 0], upper=[1, None]), where None is no bound, or Problem(f, "
                 'variables={"a": jcde.Real(0, 1)})'
             )
-        return from_bounds(lower, upper, integer)
+        return from_bounds(lower, upper, integer, black_box)
     if not all(part is None or part is UNSET for part in (lower, upper, integer)):
         raise TypeError(
             "`variables` is used in place of `lower`, `upper` and `integer`, not together with them"
@@ -377,7 +383,7 @@ def _check_simulator(
 
 def _read_tolerance(tolerance: Any, dtype: np.dtype) -> Any:
     if tolerance is None:
-        tolerance = 1e-6 if dtype == np.float64 else 1e-4
+        tolerance = relative_tolerance(dtype)
     values = real_array(tolerance, "`equality_tol`").astype(dtype)
     if values.ndim > 1 or not (is_traced(values) or np.all((values >= 0) & np.isfinite(values))):
         raise ValueError(

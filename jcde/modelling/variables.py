@@ -112,10 +112,10 @@ class Variables(NamedTuple):
     options: tuple[Options, ...] = ()
 
 
-def from_bounds(lower: PyTree, upper: PyTree, integer: PyTree) -> Variables:
+def from_bounds(lower: PyTree, upper: PyTree, integer: PyTree, black_box: bool) -> Variables:
     if any(isinstance(leaf, Real | Integer | Choice) for leaf in jax.tree.leaves((lower, upper))):
         raise TypeError("Real, Integer and Choice go in `variables=`, not in `lower` or `upper`")
-    lower, upper, labels = read_bounds(lower, upper, precision((lower, upper)))
+    lower, upper, labels = read_bounds(lower, upper, precision((lower, upper), black_box))
     return Variables(lower, upper, Layout.of(lower, integer, labels))
 
 
@@ -129,7 +129,9 @@ def from_descriptions(variables: PyTree, black_box: bool) -> Variables:
                 "`variables` must be a jcde.Real, Integer or Choice, or a pytree of them, "
                 f"but {name} is {variable!r}. Write a range as jcde.Real(lower, upper)"
             )
-    dtype = precision([(v.lower, v.upper) for _, v in named if not isinstance(v, Choice)])
+    dtype = precision(
+        [(v.lower, v.upper) for _, v in named if not isinstance(v, Choice)], black_box
+    )
     ranges: list[tuple[Any, Any, Labels]] = []
     options: list[Options] = []
     for leaf, (name, variable) in enumerate(named):

@@ -15,15 +15,17 @@ def _magnitude(x: Array, scale: Array) -> Array:
     return jnp.maximum(jnp.abs(x), _LEAST_MAGNITUDE * scale)
 
 
-def forward_step(x: Array, scale: Array, relative_noise: Any = 0.0) -> Array:
+def forward_step(x: Array, scale: Array, relative_noise: Any = 0.0, eps: Any = None) -> Array:
     """The step at which rounding or noise does as much harm as curvature."""
-    for_rounding = float(np.finfo(x.dtype).eps) ** 0.5 * _magnitude(x, scale)
+    for_rounding = (float(np.finfo(x.dtype).eps) if eps is None else eps) ** 0.5 * _magnitude(
+        x, scale
+    )
     return jnp.maximum(for_rounding, _CURVATURE_LENGTH * relative_noise**0.5 * scale)
 
 
-def central_step(x: Array, scale: Array, relative_noise: Array, wanted: Array) -> Array:
+def central_step(x: Array, scale: Array, relative_noise: Array, wanted: Array, eps: Array) -> Array:
     """The `wanted` step of a central difference, within safe limits."""
-    eps, size = float(np.finfo(x.dtype).eps), _magnitude(x, scale)
+    size = _magnitude(x, scale)
     longest = jnp.maximum(
         eps**_LONGEST_CENTRAL_EXPONENT * size, _CURVATURE_LENGTH * jnp.cbrt(relative_noise) * scale
     )

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from jcde.interfaces.entering import entry_point
 from jcde.modelling.checks import check_number
 from jcde.modelling.problem import Problem
 from jcde.plot.style import COLOURS
@@ -19,6 +20,7 @@ _MAX_RESOLUTION = 2000
 _WIDEST_SHOWN = 1e6  # times the size of the answer: a wider range would show nothing near it
 
 
+@entry_point
 def landscape(
     problem: Problem, result: Result | None = None, figure: Any = None, *, resolution: int = 300
 ) -> Any:

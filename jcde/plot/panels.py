@@ -11,6 +11,7 @@ from scipy import special
 
 from jcde.analysis.profiles import Profiler
 from jcde.analysis.uncertainty import uncertainty
+from jcde.interfaces.entering import entry_point
 from jcde.modelling.checks import check_number
 from jcde.modelling.problem import Problem
 from jcde.plot.style import COLOURS, tidy
@@ -20,6 +21,7 @@ from jcde.result import Result
 _MOST_PANELS = 36
 
 
+@entry_point
 def profiles(
     problem: Problem,
     result: Result,

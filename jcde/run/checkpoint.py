@@ -15,6 +15,7 @@ from jcde.backend.keys import run_seed
 from jcde.blackbox.outputs import called_at
 from jcde.model.model import generic_points
 from jcde.model.traced import TracedModel
+from jcde.points import Points
 from jcde.run import archive, programs, stored_state
 from jcde.run.archive import ASKED, CALLS, Arrays, digest, refusal
 from jcde.run.drivers import InPython, InXLA
@@ -144,10 +145,12 @@ class Checkpoint:
         header = {"settings": self.settings, "values": self.values, "notes": notes}
         archive.write(self.path, header, arrays)
 
-    def load(self, runs: Runs, checks_key: bool = True) -> Stored:
+    def load(self, runs: Runs, checks_key: bool = True, may_call: bool = True) -> Stored:
         """A black box's table gets the stored calls."""
         (header, arrays), search = archive.read(self.path), self.search
         old_budget, state = self._check(header, arrays), None
+        if header["version"] == archive.VERSION or search.box is None:
+            self._check_best(arrays, may_call)
         if ".seed" in arrays and checks_key:
             seed = jax.jit(run_seed)(runs.words, np.uint32(0))
             if arrays[".seed"].flat[0] != np.asarray(seed)[0]:
@@ -168,6 +171,8 @@ class Checkpoint:
             table = search.box.table
             table.load({name.removeprefix(CALLS): array for name, array in arrays.items()})
             table.first_error = header["notes"].get("first_error") or table.first_error
+            whole = sum(not call.objective_alone for call in table.charged)
+            table.forgotten = max(int(np.sum(arrays.get(".record.nfev", 0))) - whole, 0)
         return Stored(state, is_own, arrays.get(ASKED), is_own or asks_again)
 
     def _blank(self) -> State:
@@ -205,6 +210,32 @@ class Checkpoint:
         if not agree and not self.is_noisy():
             raise refusal(self.path, "belongs to another problem: the functions give other values")
         return old_budget
+
+    def _check_best(self, arrays: Arrays, may_call: bool) -> None:
+        """An edit of the model may show only where the search has got to."""
+        search, model = self.search, self.search.model
+        if ".seed" not in arrays or not may_call:
+            return
+        fields = {name: arrays[f".record.best.{name}"] for name in Points._fields}
+        best = jax.tree.map(lambda rows: rows[(0,) * fields["fun"].ndim], Points(**fields))
+        if not best.violation < np.inf or (search.box is not None and search.box.problem.noisy):
+            return
+        if search.box is None:
+            assert isinstance(model, TracedModel)
+            now = np.concatenate(model.values(best.x))
+        else:
+            called = called_at(search.box.call, np.asarray(model.rounded(best.x)))
+            now = search.box.outputs.row(search.workers.finish(called), search.box.barred_fun)[0]
+        stored = np.array(_numbers((best.fun, best.g, best.h)))
+        # Near an optimum, values are small differences of terms that have the usual sizes.
+        seen = self.values if self.working is None else self.working[model.dim :]
+        usual = np.median(np.abs(np.resize(seen, (8, len(stored)))), axis=0)
+        rounding = np.finfo(model.dtype).eps ** 0.6 * usual
+        if not np.allclose(_numbers(now), stored, 1e-5, rounding) and not self.is_noisy():
+            raise refusal(
+                self.path,
+                "belongs to another problem: the functions give other values at its best point",
+            )
 
     def _extends(self, stored: str, arrays: Arrays) -> bool:
         """The papers' algorithms plan by their budget, so only Auto can take another."""

@@ -17,7 +17,7 @@ from jcde.blackbox.calls import Waits
 from jcde.model.requests import REQUESTS
 from jcde.model.traced import TracedModel
 from jcde.run import programs
-from jcde.run.answers import ByCallback, ByTracedModel
+from jcde.run.answers import ByTracedModel
 from jcde.run.search import Search
 from jcde.run.staging import Staged, generated, identity_of, name_of
 
@@ -34,12 +34,12 @@ def _row(is_mapped: bool, like: Any) -> jax.ShapeDtypeStruct:
 
 
 class InXLA:
-    """One program of a search. It calls a black box only from inside a transformation."""
+    """One program of a search of a traced model."""
 
     def __init__(self, search: Search, program: Any, is_mapped: bool = False) -> None:
         self._task, algorithm, model = search.compiled_task, search.algorithm, search.task.model
         self._shared: Any = None
-        answer: Callable | None = None if search.box is None else ByCallback(search)
+        answer: Callable | None = None
         if search.is_generated and isinstance(model, TracedModel):
             assert isinstance(algorithm, WithLocalSolves)
             answer = ByTracedModel(search.padding, algorithm.options(model).hessian)
@@ -64,7 +64,9 @@ class InXLA:
         staged, task, used = self._staged, self._task, list[Program]()
         models = [model.identity for model in (self._shared, task.model) if model is not None]
         names = map(name_of, (staged.program, staged.algorithm))
-        identity = identity_of(*names, f"{task.optima} {staged.is_mapped}", *models)
+        identity = identity_of(
+            *names, f"{task.optima, task.watches_nans, staged.is_mapped}", *models
+        )
 
         def register() -> None:
             if staged.answer is not None and not used:  # a stored program was never traced

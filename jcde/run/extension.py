@@ -6,8 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.ledger import Status, history_marks
+from jcde.ledger import history_marks
 from jcde.run.programs import State
+from jcde.status import Status
 
 
 def with_budget(state: State, old: int, new: int) -> State:
@@ -23,7 +24,8 @@ def with_budget(state: State, old: int, new: int) -> State:
     # Marks before the first that is known repeat row 0, which must not claim a point.
     for values in (history.fun, history.violation):
         values[..., 0] = np.where(history.has_fun[..., 0], values[..., 0], np.inf)
-    ran_out = np.isin(record.status, (Status.RUNNING, Status.BUDGET_SPENT, Status.CONVERGED))
+    ended = Status.RUNNING, Status.BUDGET_SPENT, Status.CONVERGED, Status.STALLED
+    ran_out = np.isin(record.status, ended)
     status: Any = np.where(record.nfev < new, Status.RUNNING, Status.BUDGET_SPENT)
     status = np.where(ran_out, status, record.status).astype(np.int32)
     return state._replace(record=dataclasses.replace(record, history=history, status=status))

@@ -10,24 +10,28 @@ import math
 import time
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jcde.backend.compiling import watched_by
 from jcde.blackbox.calls import Waits
-from jcde.ledger import Status
+from jcde.model.runtime_errors import model_errors_explained
 from jcde.run.checkpoint import Checkpoint
 from jcde.run.programs import TO_THE_END, State
 from jcde.run.progress import progress_bar
 from jcde.run.resuming import resumed
 from jcde.run.runs import Pieces, Runs
+from jcde.status import Status
+
+T = TypeVar("T")
 
 _ENDLESS = int(TO_THE_END)
 _CHUNK_SECONDS = 0.1
 # The generations of the first chunk, and the most that a chunk grows by, since the first ones may
 # be unusually quick. Where only Ctrl-C waits for the end of a chunk, fewer chunks matter more.
 _CAREFUL, _BOLD = (1, 8), (4, 64)
+_SHORT_SECONDS = 1.0  # Ctrl-C in a shorter search is meant for the loop that it is part of
 _TICK = 1e-6  # a coarse clock may show no time for a chunk
 _SAVE_SECONDS = 1.0
 _FIRST_STATE_SECONDS = 30.0  # if the first sample takes longer, its calls are saved without one
@@ -56,12 +60,22 @@ class _Clock:
         self._zero = time.perf_counter() - spent
 
 
+def _may_have_stopped(pieces: Pieces) -> bool:
+    """Whether a black box's last calls have failed, so that a resume should come before them."""
+    is_open = Status.RUNNING, Status.STALLED
+    return any(
+        s.record.liveness and s.record.liveness.streak and s.record.status in is_open
+        for s in pieces
+    )
+
+
 class Loop:
     """It saves to its checkpoint about once a second, with a black box's calls since the state.
 
     Attributes:
         latest: The last state.
         kept: The last one that can be resumed. A generation that was cut short cannot.
+        error: What ended `to_the_end` early, and is to be raised once the result is made.
     """
 
     def __init__(
@@ -74,6 +88,7 @@ class Loop:
         self.runs, self._checkpoint, self._clock = runs, checkpoint, _Clock(max_seconds)
         self.latest: Pieces | None = None
         self.kept: Pieces | None = None
+        self.error: BaseException | None = None
         self._shows, self._show = progress, lambda pieces: None
         is_timed = max_seconds is not None or progress or checkpoint is not None
         self._chunk, self._growth = _CAREFUL if is_timed else _BOLD
@@ -99,7 +114,7 @@ class Loop:
         return None if self.kept is None else self.runs.joined(self.kept)
 
     def to_the_end(self) -> Any:
-        """The runs' output, also if the time runs out or Ctrl-C comes."""
+        """The runs' output, also if the time runs out, Ctrl-C comes or the model raises."""
         runs, file, reason = self.runs, self._checkpoint, Status.TIME_LIMIT
 
         @contextlib.contextmanager
@@ -108,18 +123,33 @@ class Loop:
                 yield
 
         try:
-            with progress_bar(runs, self._shows) as bar, watched_by(compiling):
+            with (
+                progress_bar(runs, self._shows) as bar,
+                watched_by(compiling),
+                model_errors_explained(),
+            ):
                 self._show, finish = bar.show, runs.search.workers.finish
                 runs.prepare()
                 stored = file.load(runs) if file is not None and file.path.exists() else None
                 finish(self.run(stored and finish(resumed(runs, stored))))
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Exception) as error:
             if self.latest is None:
                 raise
-            reason = Status.INTERRUPTED
+            is_wanted = (
+                isinstance(error, KeyboardInterrupt) and self._clock.spent() > _SHORT_SECONDS
+            )
+            reason, self.error = Status.INTERRUPTED, None if is_wanted else error
         finally:
             self._save()
         return self.output(reason)
+
+    def delivered(self, result: T, calls: Any = None) -> T:
+        """The result, unless an error is due. That then carries it."""
+        if self.error is None:
+            return result
+        vars(self.error).update(result=result, calls=getattr(result, "calls", calls))
+        self.error.add_note("The search so far is in this exception's `result` and `calls`.")
+        raise self.error
 
     def output(self, reason: Status) -> Any:
         """That of the latest state. A run that has not ended gets this status."""
@@ -131,9 +161,13 @@ class Loop:
     def _keep(self, pieces: Pieces) -> Pieces:
         search, is_whole = self.runs.search, Status.INTERRUPTED not in self.runs.statuses(pieces)
         self.latest = pieces
-        if search.workers.is_interrupted:
-            search.workers.is_interrupted = False
-            raise KeyboardInterrupt
+        if (error := search.workers.interruption) is not None:
+            search.workers.interruption = None
+            raise error
+        if search.box is not None and self.kept is not None and _may_have_stopped(pieces):
+            is_whole, self._is_saved = False, False
+            if Status.STALLED in self.runs.statuses(pieces):
+                search.box.table.forget_last_failures()
         if is_whole:
             self._due, self.kept = 0.0 if self.kept is None else self._due, pieces
             if search.box is not None:

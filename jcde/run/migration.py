@@ -4,6 +4,8 @@ The first two named their arrays after the fields of their time, and the third n
 algorithm's state. The tables here describe those files, so they never change.
 """
 
+import copy
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,10 +16,14 @@ from jcde.algorithms.auto import Auto
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.keys import generation_key, run_seed
 from jcde.model.padding import Sizes
+from jcde.modelling.problem import Problem
+from jcde.modelling.resolution import relative_tolerance
+from jcde.run import archive
 from jcde.run.archive import ASKED, CALLS, Arrays
 from jcde.run.runs import Runs
 from jcde.run.search import Search
 from jcde.run.stored_state import LASTING, by_path
+from jcde.status import Reason
 
 _OWN = ".search"
 
@@ -60,12 +66,29 @@ _WAITS_FOR_A_TRIAL = 1, 2  # the stages of a local solve, whose trial is 12 plac
 _FIRST_PHASE = 3  # of Auto's turns; 0 was the surrogate's
 
 
+def as_stored(problem: Problem, path: Path) -> Problem:
+    """A black box that these formats held in float32 goes on in it, so that its calls still fit."""
+    if not (problem.black_box and path.exists()):
+        return problem
+    header = archive.read(path)[0]
+    if (header["notes"].get("ask_tell") or header["settings"]).get("dtype") != "float32":
+        return problem
+    single = copy.copy(problem)
+    tolerance = problem.equality_tol if problem.states_tolerance else relative_tolerance(np.float32)
+    with np.errstate(over="ignore"):
+        single.lower, single.upper, single.equality_tol = jax.tree.map(
+            lambda leaf: np.asarray(leaf, np.float32), (problem.lower, problem.upper, tolerance)
+        )
+    return single
+
+
 def migrated(stored: Arrays, version: int, runs: Runs) -> tuple[Arrays, bool]:
     """The arrays, and whether the search will by itself ask for the batch that it waited for."""
     search = runs.search
     own = {name: array for name, array in stored.items() if name.startswith(_OWN)}
     arrays = {name: a for name, a in stored.items() if name.startswith((".seed", ".record"))}
     arrays |= _calls({name.removeprefix(CALLS): array for name, array in stored.items()}, search)
+    arrays |= _tolerances(arrays, search)
     has_later_calls = bool(own) and (arrays.get(CALLS + "run", np.zeros(0)) < 0).any()
     algorithm, asked, goes_on = search.algorithm, None, not has_later_calls
     if version == 3:
@@ -92,6 +115,20 @@ def migrated(stored: Arrays, version: int, runs: Runs) -> tuple[Arrays, bool]:
     if asked is not None and not has_later_calls:
         arrays[ASKED] = asked
     return arrays | {LASTING + name: array for name, array in lasting.items()}, goes_on
+
+
+def _tolerances(arrays: Arrays, search: Search) -> Arrays:
+    """Their runs had one fixed tolerance, which now serves as the guess."""
+    if ".seed" not in arrays:
+        return {}
+    runs, model = arrays[".record.nfev"].shape, search.model
+    tolerance = np.broadcast_to(model.equality_tol, (*runs, model.n_equalities))
+    parts = {
+        "equality_tol": tolerance,
+        "guess": tolerance,
+        "measured_at": np.full(runs, -1, np.int32),
+    }
+    return {f".record.tolerances.{name}": np.array(part) for name, part in parts.items()}
 
 
 def _first_sample(runs: Runs, arrays: Arrays) -> Any:
@@ -137,6 +174,9 @@ def _local(arrays: list[np.ndarray], search: Search) -> tuple[Arrays, Any]:
     found = arrays[51 + search.model.has_integers :]
     lasting = dict(zip([*_FOUND, "is_optimum", "restoring", "periodic"], found, strict=False))
     lasting |= dict(zip(("starts", "solves", "unit"), arrays, strict=False))
+    lasting["reason"] = np.where(lasting["is_optimum"], Reason.NO_GAIN, Reason.NONE).astype(
+        np.int32
+    )
     return lasting | {"iterate.x": arrays[4]}, _trial(arrays, 3)
 
 

@@ -3,6 +3,7 @@
 Each is a JAX function of the algorithm, the task and some arrays. `drivers` compiles and calls it.
 """
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -13,11 +14,12 @@ from jax import Array, lax
 from jcde.algorithms.protocol import Algorithm
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.keys import generation_key, run_seed
-from jcde.ledger import Ledger, Record, Status, Task
+from jcde.ledger import Ledger, Record, Task
 from jcde.local.multipliers import estimate_multipliers
 from jcde.operators.ranking import best_first
 from jcde.points import rows
 from jcde.result import Result
+from jcde.status import Status
 
 TO_THE_END = np.int32(np.iinfo(np.int32).max)
 
@@ -30,6 +32,10 @@ class State(NamedTuple):
     search: Any  # the algorithm's own state
 
 
+def _opened(algorithm: Algorithm, task: Task) -> Ledger:
+    return Ledger.open(task, has_solves=isinstance(algorithm, WithLocalSolves))
+
+
 def _started(algorithm: Algorithm, ledger: Ledger, words: Array, x0: Array, run: Array) -> State:
     seed, model = run_seed(words, run), ledger.model
     seeds = model.blank(0)
@@ -39,6 +45,7 @@ def _started(algorithm: Algorithm, ledger: Ledger, words: Array, x0: Array, run:
         inside, seed = lax.optimization_barrier((inside, seed))
         ledger, seeds = ledger.evaluate(inside)
         seeds = rows(seeds, best_first(seeds)) if len(x0) > 1 else seeds
+    ledger = dataclasses.replace(ledger, is_sampling=not isinstance(algorithm, WithLocalSolves))
     ledger, search = algorithm.init(generation_key(seed, 0), ledger, seeds)
     return State(seed, ledger.record, search)
 
@@ -51,12 +58,12 @@ def _stepped(algorithm: Algorithm, task: Task, state: State) -> State:
 
 
 def start(algorithm: Algorithm, task: Task, words: Array, x0: Array, run: Array) -> State:
-    return _started(algorithm, Ledger.open(task), words, x0, run)
+    return _started(algorithm, _opened(algorithm, task), words, x0, run)
 
 
 def blank(algorithm: Algorithm, task: Task) -> State:
     """The state of a run that was stopped before its first evaluation."""
-    ledger, words = Ledger.open(task).stop(Status.INTERRUPTED), jnp.zeros(2, np.uint32)
+    ledger, words = _opened(algorithm, task).stop(Status.INTERRUPTED), jnp.zeros(2, np.uint32)
     return _started(algorithm, ledger, words, task.model.blank(0).x, words[0])
 
 
@@ -76,7 +83,7 @@ def advance(algorithm: Algorithm, task: Task, count: Array, state: State) -> Sta
 
 
 def finish(algorithm: Algorithm, task: Task, state: State) -> Result:
-    ledger = Ledger(task, state.record)
+    ledger = Ledger(task, state.record).closed()
     if isinstance(algorithm, WithLocalSolves):
         kkt, optima = algorithm.findings(ledger, state.search)
         return Result.of(ledger, kkt.multipliers, kkt.optimality, optima)

@@ -33,6 +33,7 @@ class Bar:
         )
         best = np.lexsort((funs, violations))[0]
         fun = 0 - funs[best] if coding is not None and coding.maximizes_first else funs[best]
+        fun = self._runs.search.stated_fun(fun)
         self._best = f"f = {fun:.8g}  violation = {violations[best]:.3g}"
         self._display.update(self._line, completed=nfev.sum(dtype=np.int64), description=self._best)
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from jcde.blackbox.calls import Waits
 from jcde.blackbox.table import columns
-from jcde.ledger import Status
 from jcde.run import programs
 from jcde.run.answers import ByBlackBox
 from jcde.run.checkpoint import Stored
 from jcde.run.drivers import InPython
 from jcde.run.runs import Pieces, Runs
+from jcde.status import Status
 
 
 def resumed(runs: Runs, stored: Stored) -> Waits[Pieces | None]:

@@ -11,7 +11,7 @@ from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.keys import key_words
 from jcde.backend.meshes import is_placed, lone_cpu
 from jcde.blackbox.calls import Waits
-from jcde.ledger import Record, Status
+from jcde.ledger import Record
 from jcde.run import programs
 from jcde.run.answers import ByBlackBox
 from jcde.run.drivers import InPython, InXLA, state_shapes
@@ -19,6 +19,7 @@ from jcde.run.memory import check_memory
 from jcde.run.programs import State
 from jcde.run.scheduler import Schedule, in_numpy
 from jcde.run.search import Search
+from jcde.status import Status
 
 Pieces = list[State]
 
@@ -131,6 +132,13 @@ class Runs:
         """What `finish` gives, for the problem's own sizes."""
         outputs = self.search.workers.finish(self._each(self.finish, (), dict(enumerate(pieces))))
         return self.search.padding.cut(self.joined(outputs))
+
+    @property
+    def output_shapes(self) -> Any:
+        """Those of `output`, for a black box."""
+        shapes = self._driver(self.finish, None, self.shapes).shapes
+        zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), shapes)
+        return self.search.padding.cut(self.joined([zeros] * self.schedule.count))
 
     def statuses(self, pieces: Pieces) -> np.ndarray:
         return np.concatenate(list(map(_statuses, pieces)))[: self.schedule.count]

@@ -76,6 +76,11 @@ class Search:
     def padded(self, x: Any) -> Any:
         return self.padding.pad({"x": x})["x"]
 
+    def stated_fun(self, fun: Any) -> Any:
+        """Without the magnification of a fit's residuals."""
+        factor = getattr(self.task.model, "magnification", None)
+        return fun if factor is None else fun / factor / factor
+
     def present(self, result: Result) -> Result:
         """What `programs.finish` gave, as the user gets it."""
         with beside((self.task, self.x0)):

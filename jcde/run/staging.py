@@ -47,7 +47,10 @@ def identity_of(*parts: Any) -> Any:
 
 def generated(program: Callable, algorithm: Algorithm, task: Task, *arguments: Any) -> Program:
     identity = identity_of(
-        name_of(program), name_of(algorithm), f"{task.optima}", task.model.identity
+        name_of(program),
+        name_of(algorithm),
+        f"{task.optima, task.watches_nans}",
+        task.model.identity,
     )
     if not isinstance(identity, str):  # a user's state may have any structure
         identity = identity, jax.tree.structure(arguments)
@@ -117,4 +120,4 @@ class Staged:
             with full_precision():  # around `fused` it would reach the model, as runs are batched
                 return program(self.algorithm, task, *arguments)
 
-        return fused(together, calls_out=task.model.black_box)(shared, task, *arguments)
+        return fused(together)(shared, task, *arguments)

@@ -1,5 +1,6 @@
 """`differential_evolution`: SciPy's arguments in, SciPy's result out."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable
@@ -151,8 +152,12 @@ def _polished_by(
     box = evaluate.box
     start = box.rounded(population.x[0])
     lower, upper = np.where(box.integer, start, (box.lower, box.upper))
+    # As in SciPy, it gets `func` without `args`, which it has to bring itself.
     found = minimize(
-        evaluate.objective, start, bounds=Bounds(lower, upper), constraints=constraints
+        dataclasses.replace(evaluate.objective, args=()),
+        start,
+        bounds=Bounds(lower, upper),
+        constraints=constraints,
     )
     if not isinstance(found, OptimizeResult):
         raise ValueError(

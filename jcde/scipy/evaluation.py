@@ -45,9 +45,9 @@ class Objective:
     args: tuple
     settings: Settings = dataclasses.field(default_factory=Settings)
 
-    def __call__(self, x: np.ndarray) -> Any:
+    def __call__(self, x: np.ndarray, *more: Any) -> Any:
         with self.settings.applied():
-            return sendable(self.func(x, *self.args))
+            return sendable(self.func(x, *self.args, *more))
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         packed = cloudpickle.dumps((self.func, self.args, self.settings))

@@ -13,15 +13,16 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.algorithms.auto import coordinate_moves, stopping
+from jcde.algorithms.auto import coordinate_moves, findings
 from jcde.algorithms.auto.coordinate_moves import DECADE_BATCHES
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.local.scaling import SPAN, length_of, origin
 from jcde.local.state import Start
 from jcde.operators.sampling import uniform
 from jcde.points import Points, choose, first_index
+from jcde.status import Reason, Status
 
 _IDLE, _PROBING, _SOLVING = map(np.int32, range(3))
 
@@ -72,7 +73,7 @@ def propose(key: Array, context: Context, own: Check) -> tuple[Check, Proposal]:
     )
     judges = own.stage == _SOLVING
     is_open = context.verdict is not None and context.verdict.is_open
-    status = jnp.where(is_open, Status.BUDGET_SPENT, Status.CONVERGED)
+    status = jnp.where(is_open, Status.STALLED, Status.CONVERGED)
     status = jnp.where(judges & _is_settled(context, own), status, Status.RUNNING)
     fresh = own._replace(
         todo=context.findings.loose & (model.lower < model.upper),
@@ -114,14 +115,15 @@ def propose(key: Array, context: Context, own: Check) -> tuple[Check, Proposal]:
         probes & (points != x[None]).any(1),
         start=Start(x, const.CHECK_RADIUS, scale=scale),
         solves=~judges & ~probes,
-        purpose=stopping.Purpose.CHECK,
+        purpose=findings.Purpose.CHECK,
         status=status,
+        reason=jnp.where(is_open, np.int32(Reason.TREE_STAYS_OPEN), context.findings.rule),
     )
 
 
 def _is_settled(context: Context, own: Check) -> Array:
     """Whether the attempts still agree, and the check has left nothing to gain nearby."""
-    gains = stopping.is_gain(own.fun, context.ledger, context.findings, context.sample)
+    gains = findings.is_gain(own.fun, context.ledger, context.findings)
     cut_short = (context.solve.iterations_left <= 0) & context.model.continuous.any()
     cut_short &= context.settings.uses("local_solves")
     return context.findings.enough & ~(gains & (cut_short | (own.repeats < const.CHECK_REPEATS)))

@@ -4,6 +4,8 @@ A name that ends in EXPONENT is a power of the machine's epsilon, so that it sui
 A name that ends in PARTS divides a budget: the phase may take one such part.
 """
 
+from typing import NamedTuple
+
 # The budget of a run that never finds cause to stop: so many evaluations for 10 to 40 variables.
 EVALUATIONS_PER_VARIABLE, FEWEST_VARIABLES, MOST_VARIABLES = 50_000, 10, 40
 EVEN_ODDS = 0.5  # where two ways suit different problems, and nothing tells which
@@ -12,12 +14,11 @@ CHUNK = 16  # points evaluated at once: enough to fill the vector units, and few
 # The sample
 SAMPLE_SIZE = 32  # enough for an order of magnitude, and for starts that are far apart
 SAMPLE_PARTS = 8  # a tiny budget must leave most of itself to a local solve
-ENDLESS = 1e30  # a bound from here on stands for none, so no point is drawn out to it
+TINY_START_EXPONENT = 0.75  # eps**this of the largest number in a start may be a rounded zero
 CLEAR_LEAD = 4  # so many near points beat all the others by chance in one sample of twenty
 
 # Windows in wide ranges
 WINDOW_STRETCH = 10  # windows vary by this much, since the next basin's distance is not known
-MOST_DECADES = 1e12  # a greater upper bound stands for none, and not for decades of interest
 DECADES_RATE = 0.5  # of the draws, since a tiny lower bound may only stand for zero
 
 # Multistart
@@ -31,17 +32,34 @@ PROBE_SURPLUS = 3  # batches of probes that all solves may wait for, as many nee
 TYPICAL_STEPS, TYPICAL_STEPS_PER_VARIABLE = 20, 3  # what a solve usually takes
 BATCHED_PARTS = 2  # the solves under way must be able to end within the budget
 
-# The stopping rule. For each effort: the solves that must agree where there is one optimum, and the
-# stall count that ends evolution. A round with no progress adds 1, or 2 if it finds the best again.
-EFFORTS = {"quick": (6, 2), "normal": (16, 4), "thorough": (48, 8)}
+
+class Effort(NamedTuple):
+    """What it takes to stop.
+
+    Attributes:
+        agreeing: The solves that must agree, where there is one optimum.
+        stalls: The stall count that ends evolution.
+        work: The arithmetic, in rough nanoseconds, that may go to the search for small basins.
+    """
+
+    agreeing: int
+    stalls: int
+    work: float
+
+
+# The stopping rule
+EFFORTS = {"quick": Effort(6, 2, 0), "normal": Effort(16, 4, 3e8), "thorough": Effort(48, 8, 3e9)}
+WORK_OF_A_STEP, WORK_OF_A_SUBPROBLEM = 4000, 0.5  # the latter for each n²(n + m)
+MOST_BASIN_VARIABLES = 25  # with more, no count of solves would find a basin that keeps shrinking
+SINGLETON_PATIENCE = 3  # times the solves: an optimum that stays at one hit is rare, not typical
+CHEAP_FIT_PATIENCE = 3  # times the solves and the hits, for a cheap fit that has several optima
 FEWEST_AGREEING = 3  # two solves agree too easily by chance
 LARGE_PROBLEM = 63  # variables; a solve's work grows as their cube, so beyond this fewer must agree
 MOST_OPTIMA = 12  # with more, unseen ones are likely, and evolution finds the best sooner
 SOLVES_PER_SUCCESS = 6  # where more than so many solves fail for each that succeeds, evolution acts
 FIT_HITS = 0.25  # of the effort's solves: a fit stops once so many have found the same best optimum
-MOST_FIT_STARTS = 100  # a best basin that is still rarer is better sought by evolution
+MOST_FIT_STARTS = 200  # a best basin that is still rarer is better sought by evolution
 BLOCKED_EXPONENT = 0.4  # at a smooth optimum, a step promises less than eps**this of f's size
-UNFINISHED_REACH = 0.03  # of the scale: how far from its optimum a solve that gave up may still be
 INTEGER_PATIENCE = 1.5  # times the stall count: rounds agree by chance more often on a staircase
 BRANCHED_PATIENCE = 0.5  # likewise, as the trees have been attempts too; half again if convex
 COMBINATIONS_PARTS = 3  # the most that goes to being thorough about integer values

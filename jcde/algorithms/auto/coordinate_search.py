@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.algorithms.auto import coordinate_moves, scaling, stopping
+from jcde.algorithms.auto import coordinate_moves, findings, scaling
 from jcde.algorithms.auto.evolution.rounds import Members
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
@@ -62,7 +62,7 @@ def is_due(context: Context, own: CoordinateSearch) -> Array:
     gained = own.incumbent - ledger.incumbent > const.COORDINATE_GAIN * context.sample.units[0]
     # Without ε, moves of one variable would jam against the constraint that the best rests on.
     jams = context.population.round.first_level == 0
-    jams &= stopping.rests_on_a_constraint(ledger, context.findings)
+    jams &= findings.rests_on_a_constraint(ledger, context.findings)
     follows = (context.rounds == 1) & ~context.population.drawn
     follows &= jnp.where(own.rounds == 1, gained, ~jams)
     return (

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
-from jcde.algorithms.auto import scaling, stopping
+from jcde.algorithms.auto import findings, scaling, stopping
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
 from jcde.ledger import Ledger
@@ -70,6 +70,11 @@ def propose(key: Array, context: Context, own: Starts) -> tuple[Starts, Proposal
     size = jnp.where(context.solves_begun == 0, 0, draws[-1])
     x = scaling.anywhere(model, unit, best, size, draws[:-1])
     x = jnp.where(is_handed | (least < _USED), sampled, x)
+    # A basin that is small in many variables is not small in one, so some starts change only one.
+    hops = stopping.seeks_small_basins(context.settings, context.ledger, context.findings)
+    hops &= (context.solves_begun % 2 == 1) & (least == _USED) & (context.ledger.task.optima == 0)
+    stays = np.arange(model.dim, dtype=np.int32) != context.solves_begun // 2 % model.size
+    x = jnp.where(hops & stays, best, x)
     start = Start(x, const.START_RADIUS, scale=scaling.first_scale(model, unit, x, size))
     own = own._replace(rank=jnp.where(near, _USED, own.rank))
-    return own, Proposal(start=start, purpose=stopping.Purpose.MULTISTART)
+    return own, Proposal(start=start, purpose=findings.Purpose.MULTISTART)

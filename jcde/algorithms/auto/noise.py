@@ -13,9 +13,9 @@ from jax import Array
 
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.coordinate_moves import inside
+from jcde.algorithms.auto.findings import Purpose
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.stopping import Purpose
 from jcde.ledger import Ledger
 from jcde.local.scaling import length_of
 from jcde.local.state import Start

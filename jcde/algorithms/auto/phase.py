@@ -7,13 +7,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jcde.algorithms.auto.evolution.rounds import Population
+from jcde.algorithms.auto.findings import Findings, Purpose
 from jcde.algorithms.auto.sample import Sample
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.stopping import Findings, Purpose, Verdict
-from jcde.ledger import Ledger, Status
+from jcde.algorithms.auto.stopping import Verdict
+from jcde.ledger import Ledger
 from jcde.local.state import SQPState, Start
 from jcde.model.model import Model
 from jcde.points import Points
+from jcde.status import Reason, Status
 
 
 class Context(NamedTuple):
@@ -59,7 +61,7 @@ class Proposal(NamedTuple):
         x: The points, one a row, of which the `wanted` ones count.
         fractional: The integer variables that are not rounded in them.
         start: That of a solve, which begins if `solves` holds.
-        status: Why the run should end instead, if it should.
+        status: Why the run should end instead, if it should, and the `reason`.
     """
 
     x: Array | None = None
@@ -69,6 +71,7 @@ class Proposal(NamedTuple):
     solves: Any = True
     purpose: Any = Purpose.OTHER
     status: Any = Status.RUNNING
+    reason: Any = Reason.NONE
 
 
 class Phase(Protocol):

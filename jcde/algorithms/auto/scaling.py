@@ -10,6 +10,7 @@ from jax import Array
 from jcde.algorithms.auto import constants as const
 from jcde.local.scaling import SPAN, WIDE, finite_box, length_of
 from jcde.model.model import Model
+from jcde.modelling.bounds import is_unbounded
 
 
 def extent(model: Model) -> tuple[Array, Array]:
@@ -22,9 +23,7 @@ def extent(model: Model) -> tuple[Array, Array]:
 
 def spans_decades(least: Array, most: Array) -> Array:
     """Whether the bounds have one sign and are orders of magnitude apart."""
-    return (
-        (least > 0) & (most > WIDE * least) & (most <= const.MOST_DECADES * jnp.maximum(least, 1))
-    )
+    return (least > 0) & (most > WIDE * least) & ~is_unbounded(least, most)
 
 
 def sizes(unit: Array, x: Array, draw: Array) -> Array:

@@ -20,11 +20,11 @@ from jcde.algorithms.auto import (
     multistart,
     noise,
     solves,
-    stopping,
     unbounded,
 )
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.evolution import generation, rounds
+from jcde.algorithms.auto.findings import to_beat
 from jcde.algorithms.auto.integer import branching, neighbours
 from jcde.algorithms.auto.phase import Context, Phase, PhaseId
 from jcde.algorithms.auto.sample import Sample, draw_sample, salted
@@ -33,7 +33,7 @@ from jcde.algorithms.auto.solves import Solves
 from jcde.algorithms.auto.surrogate import phase as surrogate
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.tracing import on_cpu
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.local import optima
 from jcde.local.optima import KKT, Optima
 from jcde.local.options import Options
@@ -42,6 +42,7 @@ from jcde.model.model import Model
 from jcde.model.remote import RemoteModel
 from jcde.operators.jacobian import is_exact
 from jcde.points import Points, first_index, row, with_slice
+from jcde.status import Status
 
 # In the order of priority. A local solve that is under way comes second.
 PHASES: dict[PhaseId, Phase] = {
@@ -199,7 +200,7 @@ class Auto(Settings, WithLocalSolves):
             suggests = (state.turn == np.int32(PhaseId.SURROGATE)) & ledger.running
             suggested = functools.partial(model.suggested, ledger.nfev, len(x))
             x, wanted = lax.cond(suggests, lambda: tuple(suggested()), lambda: (x, wanted))
-        threshold = stopping.to_beat(self, ledger, state.solves.findings, state.sample)
+        threshold = to_beat(ledger, state.solves.findings, is_exact(model, self.jacobian))
         evaluate = functools.partial(
             Ledger.evaluate, doubtful=lambda new: new.fun > threshold, fractional=fractional
         )
@@ -250,22 +251,27 @@ class Auto(Settings, WithLocalSolves):
         context, turn, phases = self._context(ledger, state), state.turn, _phases(state)
         place = first_index(turn == np.array(list(phases), np.int32))
         none = state.pending._replace(wanted=jnp.zeros_like(state.pending.wanted))
-        nothing = state.own, none, solves.no_launch(ledger.model), jnp.int32(Status.RUNNING)
+        nothing = state.own, none, solves.no_launch(ledger.model), jnp.zeros(2, np.int32)
 
         def propose(number: PhaseId) -> tuple:
             own, proposal = phases[number].propose(key, context, state.own[number])
             launch = nothing[2] if proposal.start is None else solves.launch_of(context, proposal)
             pending = _pending(state.pending, proposal, launch.is_due)
-            return state.own | {number.value: own}, pending, launch, jnp.int32(proposal.status)
+            return (
+                state.own | {number.value: own},
+                pending,
+                launch,
+                jnp.array([proposal.status, proposal.reason], np.int32),
+            )
 
         branches: list[Callable] = [
             *(functools.partial(propose, number) for number in phases),
             lambda: nothing,
         ]
-        own, pending, launch, status = lax.switch(place, branches)
+        own, pending, launch, (status, reason) = lax.switch(place, branches)
         new = solves.launched(context, state.solves, _scaling(ledger, state), launch, turn)
         turn = jnp.where(launch.is_due & new.current.is_busy, np.int32(PhaseId.SOLVE), turn)
-        ledger = ledger.stop(status, status != np.int32(Status.RUNNING))
+        ledger = ledger.stop(status, status != np.int32(Status.RUNNING), reason)
         return ledger, AutoState(turn, pending, state.sample, new, own)
 
 

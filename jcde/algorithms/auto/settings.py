@@ -20,14 +20,14 @@ Part = Literal[
     "neighbours",
 ]
 
-Effort = Literal["quick", "normal", "thorough"]
+EffortName = Literal["quick", "normal", "thorough"]
 
 _LARGEST_BATCH = 4096  # ranking a generation takes the square of its size
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Settings:
-    effort: Effort = "normal"
+    effort: EffortName = "normal"
     updating: Updating = "synchronous"
     jacobian: JacobianMode = "exact"
     without: Part | None = None
@@ -35,7 +35,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         check_common_settings(self)
-        check_choice("effort", self.effort, get_args(Effort))
+        check_choice("effort", self.effort, get_args(EffortName))
         if self.without is not None:
             check_choice("without", self.without, get_args(Part))
         if self.batch_size is not None:

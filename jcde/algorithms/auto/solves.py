@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto import stopping
+from jcde.algorithms.auto.findings import Findings, Purpose, none_yet, to_beat, weigh
 from jcde.algorithms.auto.integer import relaxation
 from jcde.algorithms.auto.phase import Context, PhaseId, Proposal
 from jcde.algorithms.auto.sample import Sample
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.stopping import Findings, Purpose
 from jcde.ledger import Ledger, tally
 from jcde.local import batched, optima
 from jcde.local import exchange as single
@@ -65,9 +65,9 @@ def no_launch(model: Model) -> Launch:
 
 
 def init(settings: Settings, ledger: Ledger, sample: Sample) -> tuple[Ledger, Solves]:
-    model, x, none = ledger.model, ledger.best.x, no_launch(ledger.model)
+    model, none = ledger.model, no_launch(ledger.model)
     current = begin(model, noiseless(model, sample.unit), none.start).ended()
-    findings = stopping.none_yet(ledger, x, length_of(model, sample.unit, jnp.abs(x)))
+    findings = none_yet(ledger, sample)
     solves = Solves(current, none.purpose, findings, jnp.int32(0), None, None)
     if settings.width > 1:
         batch = batched.idle(current._replace(node=None), settings.width)
@@ -127,9 +127,9 @@ def launched(
 def exchange(context: Context, solves: Solves, scaling: Scaling) -> tuple[Ledger, Solves]:
     """One answer for the current solve."""
     settings, before = context.settings, context.ledger.cost
-    to_beat = stopping.to_beat(settings, context.ledger, solves.findings, context.sample)
+    threshold = to_beat(context.ledger, solves.findings, is_exact(context.model, settings.jacobian))
     ledger, solve = single.exchange(
-        context.ledger, solves.current, scaling, options(settings, context.model), to_beat
+        context.ledger, solves.current, scaling, options(settings, context.model), threshold
     )
     if not context.model.has_integers:
         is_start = solves.purpose == np.int32(Purpose.MULTISTART)
@@ -159,9 +159,9 @@ def exchange_batch(context: Context, solves: Solves, scaling: Scaling) -> tuple[
             old.solves.incumbent, jnp.where(found.violation == 0, found.fun, np.inf)
         )
         old = old._replace(solves=old.solves._replace(incumbent=known))
-    to_beat = stopping.to_beat(settings, context.ledger, found, context.sample)
+    threshold = to_beat(context.ledger, found, is_exact(context.model, settings.jacobian))
     ledger, new = batched.exchange(
-        context.ledger, old, scaling, options(settings, context.model), to_beat
+        context.ledger, old, scaling, options(settings, context.model), threshold
     )
 
     if not context.model.has_integers:
@@ -169,10 +169,10 @@ def exchange_batch(context: Context, solves: Solves, scaling: Scaling) -> tuple[
         are_starts = purposes == np.int32(Purpose.MULTISTART)
         new = new._replace(solves=join(new.solves, are_starts))
 
-    def weigh(i: Array, loop: tuple[Ledger, Findings]) -> tuple[Ledger, Findings]:
+    def take_in(i: Array, loop: tuple[Ledger, Findings]) -> tuple[Ledger, Findings]:
         return _weighed(context, *loop, *row((new.solves, purposes), i), scaling)
 
-    ledger, found = for_each(old.solves.is_busy & ~new.solves.is_busy, weigh, (ledger, found))
+    ledger, found = for_each(old.solves.is_busy & ~new.solves.is_busy, take_in, (ledger, found))
     cost = solves.cost + (ledger.cost - context.ledger.cost)
     return ledger, solves._replace(batch=new, findings=found, cost=cost)
 
@@ -186,9 +186,9 @@ def _weighed(
     scaling: Scaling,
 ) -> tuple[Ledger, Findings]:
     ledger = ledger.count(local_solves=1, rounds=purpose == np.int32(Purpose.ENDS_ROUND))
-    found = stopping.weigh(ledger, old, solve, purpose, context.sample, scaling)
-    enough = stopping.suffices(context.settings, ledger, found, context.sample, context.verdict)
-    return ledger, found._replace(enough=ledger.task.open_ended & enough)
+    found = weigh(ledger, old, solve, purpose, context.sample, scaling)
+    rule = stopping.rule_met(context.settings, ledger, found, context.sample, context.verdict)
+    return ledger, found._replace(rule=jnp.where(ledger.task.open_ended, rule, 0))
 
 
 def batch_goes_first(context: Context, solves: Solves, turn: Array) -> Array:
@@ -202,7 +202,7 @@ def batch_goes_first(context: Context, solves: Solves, turn: Array) -> Array:
     most = jnp.clip(jnp.minimum(-(-const.PROBE_SURPLUS * width // per_step), affordable), 1, width)
 
     busy, found = tally(solves.batch.solves.is_busy), solves.findings
-    needed = stopping.successes_needed(context.settings, model, found)
+    needed = stopping.successes_needed(context.settings, context.ledger, found)
     has_enough = (found.successes + busy >= needed) & (context.solves_begun >= most) & (busy > 0)
     waits = {
         PhaseId.MULTISTART: (busy >= most) | has_enough,

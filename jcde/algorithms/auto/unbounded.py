@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jcde.algorithms.auto import constants as const
+from jcde.algorithms.auto.findings import Purpose
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.stopping import Purpose
-from jcde.ledger import Ledger, Status
+from jcde.ledger import Ledger
 from jcde.local.state import Start
 from jcde.points import Points, choose
+from jcde.status import Status
 
 
 class Growth(NamedTuple):

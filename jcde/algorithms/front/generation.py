@@ -16,11 +16,12 @@ from jcde.algorithms.front.members import Members, inside, window
 from jcde.algorithms.front.selection import select
 from jcde.algorithms.front.subproblems import FINEST, SOLVES, Orders, Pool, solve_subproblems
 from jcde.backend.fusion import fused
-from jcde.ledger import Ledger, Status, tally
+from jcde.ledger import Ledger, tally
 from jcde.operators.dominance import objectives
 from jcde.operators.jacobian import JacobianMode
 from jcde.operators.sampling import uniform
 from jcde.points import Points, Tree, rows
+from jcde.status import Status
 
 _FEWEST_MEMBERS = 40  # for fewer points than this, the usual population is thinned in the end
 _USUAL_MEMBERS = 100

@@ -218,10 +218,20 @@ def _step(
     """
     x, (matrix, factor, _, margin), reach = solve.point.x, solve.linear, solve.radius * width
     box = jnp.maximum(model.lower, x - reach), jnp.minimum(model.upper, x + reach)
+    tolerance = jnp.pad(model.allowed_miss / 4, (len(costs) - model.n_equalities, 0))
     problem = Subproblem(
-        costs @ matrix, matrix, factor, width, lower, upper, margin / 4, penalty_bounds, box
+        costs @ matrix,
+        matrix,
+        factor,
+        width,
+        lower,
+        upper,
+        margin / 4,
+        tolerance,
+        penalty_bounds,
+        box,
     )
-    step = solve_subproblem(problem, x)
+    step, _ = solve_subproblem(problem, x)
     moved = jnp.where(step.move == box[0] - x, box[0], x + step.move)
     moved = jnp.where(step.move == box[1] - x, box[1], moved)
     moved = jnp.clip(jnp.where(jnp.isfinite(moved), moved, x), model.lower, model.upper)

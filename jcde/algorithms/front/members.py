@@ -8,11 +8,12 @@ from jax import Array
 
 from jcde.algorithms.front.selection import Scale
 from jcde.model.model import Model
+from jcde.modelling.bounds import is_unbounded
 from jcde.operators.dominance import objectives
 from jcde.points import Points
 
-_HUGE = 1e8  # a range so many times its small numbers stands for "no bound"
-_REACH = 3  # such a variable is sought within so many times its size, which covers a change of sign
+# A variable without bounds is sought within so many times its size, which covers a change of sign.
+_REACH = 3
 
 
 class Members(NamedTuple):
@@ -63,7 +64,7 @@ def window(model: Model, members: Members, unit: Array) -> Window:
     weights /= jnp.maximum(weights.sum(), 1)
     centre = origin + weights @ (x - origin[None])
     reach = _REACH * jnp.maximum(weights @ jnp.abs(x), jnp.maximum(unit, jnp.abs(origin)))
-    is_open = (model.upper - model.lower) / jnp.maximum(jnp.abs(origin), 1) > _HUGE
+    is_open = is_unbounded(model.lower, model.upper)
     largest = np.finfo(x.dtype).max / 4  # so that widths and differences stay finite
     lower, upper = (jnp.clip(centre + side, -largest, largest) for side in (-reach, reach))
     return Window(

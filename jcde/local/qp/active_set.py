@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+_DEPENDENT_EXPONENT = 2 / 3  # finite differences leave such a square of a dependent row
+
 
 class Program(NamedTuple):
     """Minimise |y|²/2 + gradient·y + Σ penalty × (how far rows·y is outside [lower, upper]).
 
     An infinite penalty makes a hard constraint. A finite one caps the row's multiplier, so that
     inconsistent rows still have a solution. Each row must have length 1 or 0; it counts as met
-    when it is within `slack` of its limits.
+    when it is within `slack` of its limits. One that depends on the active rows, as a repeated
+    equality does, may miss them by its `tolerance`.
     """
 
     gradient: Array
@@ -23,6 +26,7 @@ class Program(NamedTuple):
     upper: Array
     penalty: Array
     slack: Array
+    tolerance: Any = 0
 
 
 class Solution(NamedTuple):
@@ -47,6 +51,7 @@ class _Search(NamedTuple):
     upper_side: Array  # which limit each multiplier belongs to
     entering: Array  # the row that is being brought to its limit, or -1
     steps_left: Array
+    slack: Array
 
 
 class Review(NamedTuple):
@@ -66,7 +71,7 @@ class Review(NamedTuple):
 def review(
     program: Program, y: Array, multipliers: Array, active: Array, upper_side: Array
 ) -> Review:
-    _, rows, lower, upper, penalty, slack = program
+    _, rows, lower, upper, penalty, slack, _ = program
     values = rows @ y
     upper_side = jnp.where(active | (multipliers != 0), upper_side, values > upper)
     excess = jnp.where(upper_side, values - upper, lower - values)
@@ -82,16 +87,18 @@ def solve_qp(program: Program, start: Solution | None = None, is_solved: Any = F
     A `start` must be the minimiser on its active rows, with multipliers between 0 and their caps.
     If it `is_solved` already, it comes back as it is.
     """
-    gradient, rows, lower, upper, penalty, _ = program
+    gradient, rows, lower, upper, penalty, _, tolerance = program
     count = len(rows)
     eps = jnp.finfo(rows.dtype).eps
     index = jnp.arange(count, dtype=jnp.int32)
 
     def advance(search: _Search) -> _Search:
-        (y, multipliers, inverse, active), upper_side, entering, steps_left = search
+        (y, multipliers, inverse, active), upper_side, entering, steps_left, slack = search
         # Rounding drifts the active rows off their limits, and their duplicates would then cycle.
         y += jnp.where(active, jnp.where(upper_side, upper, lower) - rows @ y, 0) @ inverse
-        upper_side, excess, wrong = review(program, y, multipliers, active, upper_side)
+        upper_side, excess, wrong = review(
+            program._replace(slack=slack), y, multipliers, active, upper_side
+        )
         side = jnp.where(upper_side, 1, -1).astype(y.dtype)
         size = side * multipliers
         row = jnp.where(entering < 0, lax.argmax(wrong, 0, jnp.int32), entering)
@@ -114,6 +121,9 @@ def solve_qp(program: Program, start: Solution | None = None, is_solved: Any = F
         full = jnp.where(independent, jnp.abs(excess[row]) / square, jnp.inf)
         length = jnp.minimum(full, reach[blocker])
         going = ((entering >= 0) | (wrong[row] > 0)) & (length < jnp.inf)
+        is_dependent = (square < eps**_DEPENDENT_EXPONENT) & (wrong[row] > 0) & (entering < 0)
+        excused = is_dependent & chosen & (multipliers == 0) & (excess <= tolerance)
+        going &= ~excused.any()
         length = jnp.where(going, length, 0)
         adds = going & (full <= reach[blocker])
         blocked = going & ~adds & (index == blocker)
@@ -130,9 +140,9 @@ def solve_qp(program: Program, start: Solution | None = None, is_solved: Any = F
             jnp.where(active[:, None], inverse, 0),
             active,
         )
-        return _Search(
-            solution, upper_side, jnp.where(drops, row, -1), jnp.where(going, steps_left - 1, 0)
-        )
+        steps_left = jnp.where(going | excused.any(), steps_left - 1, 0)
+        slack = jnp.where(excused, tolerance, slack)
+        return _Search(solution, upper_side, jnp.where(drops, row, -1), steps_left, slack)
 
     steps = jnp.int32(10 + 6 * count)
     if start is None:
@@ -142,5 +152,5 @@ def solve_qp(program: Program, start: Solution | None = None, is_solved: Any = F
         upper_side = start.multipliers > 0
         wrong = review(program, start.y, start.multipliers, start.active, upper_side).wrong
         steps = jnp.where(jnp.any(wrong > 0) & jnp.logical_not(is_solved), steps, 0)
-    first = _Search(start, upper_side, jnp.int32(-1), steps)
+    first = _Search(start, upper_side, jnp.int32(-1), steps, program.slack)
     return lax.while_loop(lambda search: search.steps_left > 0, advance, first).solution

@@ -50,7 +50,7 @@ class _Iterate(NamedTuple):
 
 
 def estimate(program: Program) -> Estimate:
-    gradient, rows, lower, upper, penalty, _ = program
+    gradient, rows, lower, upper, penalty, *_ = program
     eps = float(np.finfo(rows.dtype).eps)
     limits = jnp.stack([upper, -lower])
     limited = jnp.isfinite(limits) & (penalty > 0)

@@ -11,9 +11,9 @@ from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto.coordinate_moves import inside
 from jcde.algorithms.auto.evolution import rounds, trials
 from jcde.algorithms.auto.evolution.rounds import Members, Population
+from jcde.algorithms.auto.findings import Purpose
 from jcde.algorithms.auto.phase import Context, Proposal
 from jcde.algorithms.auto.settings import Settings
-from jcde.algorithms.auto.stopping import Purpose
 from jcde.backend.tracing import on_cpu
 from jcde.ledger import Ledger, tally
 from jcde.local.state import Start

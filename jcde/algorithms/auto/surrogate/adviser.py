@@ -14,28 +14,29 @@ from jcde.algorithms.auto.settings import Settings
 from jcde.algorithms.auto.surrogate.space import Space
 from jcde.blackbox.table import Call, CallTable, columns
 from jcde.ledger import Task
+from jcde.modelling.bounds import is_unbounded
 from jcde.operators.jacobian import is_exact
 
 _SMALL_BUDGET = 100  # calls a variable; who allows more has calls that cost less than the models
 _MOST_FEATURES = 32  # variables, with one for each option of a choice that has no order
-_WIDEST = 1e9  # a wider range stands for none, and says nothing of the problem's scale
 
 
-def surrogate_for(settings: Settings, task: Task, is_noisy: bool) -> Callable | None:
+def surrogate_for(
+    settings: Settings, task: Task, equality_tol: np.ndarray, is_noisy: bool
+) -> Callable | None:
     """What makes a run's surrogate from its random numbers, if this search has one."""
     model, budget = task.model, int(task.marks[-1])
     if not is_noisy and (task.open_ended or budget > _SMALL_BUDGET * model.dim):
         return None
     with np.errstate(all="ignore"):
-        space = Space.of(model)
+        space = Space.of(model, equality_tol)
     # SciPy's optimisers take a while to import, which other searches need not wait for.
     if is_noisy:
         from jcde.algorithms.auto.surrogate.noisy import NoisySearch
 
         return functools.partial(NoisySearch, space, width=settings.width, budget=budget)
     features = int((~space.unordered).sum()) + space.indicators
-    sizes = (abs(bound[space.free]).clip(1) for bound in (space.lower, space.upper))
-    is_bounded = all((space.width < _WIDEST * size).all() for size in sizes)
+    is_bounded = not is_unbounded(space.lower, space.upper).any()
     has_better_means = task.optima or is_exact(model, settings.jacobian)
     if has_better_means or not (0 < features <= _MOST_FEATURES and is_bounded):
         return None

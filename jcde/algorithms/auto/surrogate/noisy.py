@@ -10,13 +10,14 @@ import numpy as np
 from jcde.algorithms.auto.surrogate.regression import Regression
 from jcde.algorithms.auto.surrogate.space import Space
 from jcde.algorithms.auto.surrogate.subproblem import Subproblem
+from jcde.blackbox.noise_watch import errors_for_evidence
 
 _FINAL_PARTS, _SAMPLE_PARTS, _BATCHES = 12, 10, 50  # each divides the budget
 _FIRST_RADIUS, _GROWTH, _SHRINKAGE = 0.25, 1.15, 0.7
 _LEAST_RADIUS = 1e-6
 _STEP = 0.7  # of the radius, as a model is poorest at the edge of its region
 _REACH = 1.25  # radii, within which the calls are fitted
-_MARGIN = 1.0  # standard errors by which the steps aim inside an inequality
+_MARGIN = 2.0  # standard errors by which steps aim beyond what the last calls must show
 _NEIGHBOURS = 5  # calls that are averaged to compare places in the first sample
 _MOST_PLACES = 1000
 _CORRECTIONS = 12  # last steps, onto the constraints that have no noise
@@ -32,7 +33,7 @@ class NoisySearch:
         self._radius = np.full(space.dim, _FIRST_RADIUS)
         self._centre = np.zeros(space.dim)
         self._batches = self._corrections = 0
-        self._at_centre = self._values
+        self._at_centre, self._final = self._values, max(budget // _FINAL_PARTS, 4)
 
     def observe(self, x: np.ndarray, values: np.ndarray) -> None:
         points, values = self._space.to_unit(x), np.where(np.isfinite(values), values, np.nan)
@@ -52,7 +53,7 @@ class NoisySearch:
     def _next(self, left: int) -> tuple[np.ndarray, np.ndarray, int]:
         """The centre, the other points, and how often the centre is called."""
         space, none = self._space, self._points[:0]
-        final = max(self._budget // _FINAL_PARTS, 4)
+        final = self._final
         size = max(
             self._budget // (_BATCHES if self._batches else _SAMPLE_PARTS), 2 * space.dim + 4
         )
@@ -126,11 +127,15 @@ class NoisySearch:
         models.coefficients[0, exact], models.errors[exact] = self._at_centre[0, exact], 0
 
         sizes = np.nan_to_num(np.fmax.reduce(np.abs(values[:, 1 : 1 + count])))
-        margin = _MARGIN * models.errors[1 : 1 + count] + np.finfo(space.dtype).eps ** 0.6 * sizes
+        models.deviations[exact] = 0
+        of_mean = models.deviations / self._final**0.5
+        margin = errors_for_evidence(self._final) * of_mean
+        margin += _MARGIN * np.hypot(of_mean, models.errors)
+        margin = margin[1 : 1 + count] + np.finfo(space.dtype).eps ** 0.6 * sizes
         margin += self._exact_excess()[:count] / 4
         most_failures = 0.5 if has_failed.any() else np.inf
-        upper = np.r_[-margin, space.equality_tol / 4, most_failures]
-        lower = np.r_[np.full(count, -np.inf), -space.equality_tol / 4, -np.inf]
+        upper = np.r_[-margin, space.equality_band / 4, most_failures]
+        lower = np.r_[np.full(count, -np.inf), -space.equality_band / 4, -np.inf]
         around = space.rounded(centre + reach * self._rng.uniform(-0.5, 0.5, (2, space.dim)))
         subproblem = Subproblem(space, models, lower, upper, np.vstack([centre, around]))
         if radius is None:

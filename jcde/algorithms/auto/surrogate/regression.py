@@ -14,6 +14,7 @@ class Regression:
 
     Attributes:
         errors: The standard error of each output at the centre.
+        deviations: The standard deviation of one call's output from the fit.
         misfit: For each feature and output, whether a higher degree would fit clearly better.
     """
 
@@ -27,7 +28,7 @@ class Regression:
         z, is_known = (points - centre) / radius, np.isfinite(values)
         terms = np.column_stack([np.ones(count), z, z[:, self._pairs[0]] * z[:, self._pairs[1]]])
         self.coefficients = np.zeros((terms.shape[1], values.shape[1]))
-        self.errors = np.zeros(values.shape[1])
+        self.errors, self.deviations = np.zeros((2, values.shape[1]))
         self.misfit = np.zeros((dim, values.shape[1]), bool)
         for mask in dict.fromkeys(map(bytes, is_known.T)):
             rows = np.frombuffer(mask, bool)
@@ -42,7 +43,8 @@ class Regression:
         coefficients[0] += y[0]
         squares = np.square(residuals).sum(0)
         self.coefficients[:, columns] = coefficients
-        self.errors[columns] = np.sqrt(squares / max(freedom, 1) * min(inverse[0, 0], 1))
+        self.deviations[columns] = np.sqrt(squares / max(freedom, 1))
+        self.errors[columns] = self.deviations[columns] * min(inverse[0, 0], 1) ** 0.5
         for i, own in enumerate(z.T[:, :, None]):
             higher = np.hstack([own**2 * (z if z.shape[1] <= _MOST_MIXED else own), own**4])
             higher -= terms @ (inverse @ (terms.T @ higher))

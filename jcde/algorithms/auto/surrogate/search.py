@@ -133,7 +133,7 @@ class SurrogateSearch:
         count, rounding = space.inequalities, 100 * np.finfo(space.dtype).eps ** 0.75
         sizes = np.nan_to_num(np.nanmedian(np.abs(values[near, 1 : 1 + count]), axis=0))
         margin = np.minimum(self._errors[:count], sizes / 4) + rounding * sizes
-        upper = np.r_[0, -margin, space.equality_tol / 2, np.zeros(int(is_failure.any()))]
+        upper = np.r_[0, -margin, space.equality_band / 2, np.zeros(int(is_failure.any()))]
         lower, equalities = np.full(len(upper), -np.inf), slice(1 + count, self._values.shape[1])
         lower[equalities] = models.compression(-upper)[equalities]
         least = np.nan_to_num(np.fmin.reduce(values[near]))

@@ -24,18 +24,19 @@ class Space(NamedTuple):
     unordered: np.ndarray
     inequalities: int
     equality_tol: np.ndarray
+    equality_band: np.ndarray
     dtype: np.dtype
 
     @classmethod
-    def of(cls, model: Model) -> "Space":
+    def of(cls, model: Model, equality_tol: np.ndarray) -> "Space":
         half = model.integer / 2
         lower, upper = np.asarray(model.lower, float) + half, np.asarray(model.upper, float) - half
         free = np.flatnonzero(lower < upper)
         steps = np.where(model.integer, upper - lower, 0)[free]
-        tolerance = np.asarray(model.equality_tol, float)
+        tolerances = (np.asarray(own, float) for own in (equality_tol, model.equality_band))
         unordered = model.unordered[free]
         return cls(
-            lower, upper, free, steps, unordered, model.n_inequalities, tolerance, model.dtype
+            lower, upper, free, steps, unordered, model.n_inequalities, *tolerances, model.dtype
         )
 
     @property
