@@ -5,7 +5,7 @@ from typing import get_args
 import numpy as np
 
 from jcde import Auto, Problem, problems
-from jcde.algorithms.auto.settings import Effort
+from jcde.algorithms.auto.settings import EffortName
 from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.compare.trials import finished
 from jcde.experiments.outcomes import SUCCESS_TOLERANCE
@@ -20,11 +20,11 @@ _LEAST_OF_HILLS = -3.038686341  # which `certify` proves
 
 def measure(names: list[str], *, seed: int, runs: int = 25) -> None:
     print("The runs that end at the global optimum with no other option, and their median `nfev`.")
-    print_heading("problem", *get_args(Effort))
+    print_heading("problem", *get_args(EffortName))
     for name in names:
         problem, least = _with_optimum(name)
         cells = []
-        for effort in get_args(Effort):
+        for effort in get_args(EffortName):
             result = finished(solve(problem, seed, Auto(effort=effort), runs=runs))
             is_near = result.fun <= least + SUCCESS_TOLERANCE * max(1, abs(least))
             right = np.sum(result.success & is_near)

@@ -71,11 +71,12 @@ def errors_for_evidence(calls: Any) -> Any:
     return stdtrit(np.maximum(calls - 1, 1), _CONFIDENCE)
 
 
-def has_two_values(x: np.ndarray, values: np.ndarray) -> bool:
-    """Whether two of these calls at one point disagree. A failure is no value."""
+def disagreement(x: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each output, the most by which two calls at one point differ. A failure is no value."""
     order = np.argsort(np.ascontiguousarray(x).view(f"V{x[0].nbytes}")[:, 0], kind="stable")
     same = (x[order[1:]] == x[order[:-1]]).all(1)
     first, second = values[order[1:][same]], values[order[:-1][same]]
     rounding = _ROUNDINGS * np.finfo(x.dtype).eps * np.abs(first)
     with np.errstate(invalid="ignore", over="ignore"):
-        return bool((np.isfinite(second) & (np.abs(first - second) > rounding)).any())
+        gaps = np.abs(first - second)
+    return gaps.max(0, initial=0, where=np.isfinite(second) & (gaps > rounding))

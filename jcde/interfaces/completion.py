@@ -11,7 +11,7 @@ import numpy as np
 from jcde.backend.scope import for_the_caller
 from jcde.backend.tracing import is_traced
 from jcde.blackbox.known import CallHistory
-from jcde.blackbox.noise_watch import errors_for_evidence, has_two_values
+from jcde.blackbox.noise_watch import disagreement, errors_for_evidence
 from jcde.blackbox.table import Call, columns
 from jcde.modelling.coding import Coding
 from jcde.modelling.problem import Problem
@@ -49,6 +49,28 @@ def _unmagnified(result: Result, search: Search) -> Result:
     )
 
 
+def _as_a_lucky_draw(result: Result, gaps: np.ndarray) -> Result:
+    """For noise that was not declared, of which the constraints have shown these gaps."""
+    held = np.concatenate(
+        [result.inequalities, np.abs(result.equalities) - result.equality_tol], -1
+    )
+    doubts = errors_for_evidence(2) * gaps
+    is_unsure = np.asarray(result.feasible) & ((gaps > 0) & (held + doubts > 0)).any(-1)
+    has_converged = np.asarray(result.status) == Status.CONVERGED
+    status = np.where(has_converged, np.int32(Status.STALLED), result.status)
+    reason = np.where(has_converged, np.int32(Reason.NONE), result.reason)
+    fields = {
+        "feasible": result.feasible & ~is_unsure,
+        "success": result.success & ~is_unsure,
+        "status": np.where(
+            is_unsure & np.isin(result.status, _RAN_ITS_COURSE), np.int32(Status.INFEASIBLE), status
+        ),
+        "reason": np.where(is_unsure, np.int32(Reason.TOO_NOISY), reason),
+    }
+    terms = dataclasses.replace(result.terms, met_noise=True)
+    return dataclasses.replace(result, terms=terms, **jax.device_put(fields))
+
+
 def _with_traced_aux(result: Result, problem: Problem) -> Result:
     model: Any = problem.functions
 
@@ -80,10 +102,8 @@ class _Completion:
                 result = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
             else:
                 result = self._of_run(result, 0)
-        if made and not problem.noisy and has_two_values(*self._table(made)):
-            result = dataclasses.replace(
-                result, terms=dataclasses.replace(result.terms, met_noise=True)
-            )
+        if made and not problem.noisy and (gaps := disagreement(*self._table(made))).any():
+            result = _as_a_lucky_draw(result, gaps[1:])
         terms = dataclasses.replace(result.terms, missing_calls=self._box.table.forgotten)
         return for_the_caller(dataclasses.replace(result, terms=terms)).with_calls(self.history())
 

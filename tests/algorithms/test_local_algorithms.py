@@ -209,14 +209,14 @@ def test_sqp_goes_far_beyond_the_size_of_its_start_in_a_few_steps():
 
 
 @pytest.mark.parametrize(("gap", "is_rounding"), [(1e-15, True), (0.1, False)])
-def test_a_miss_by_rounding_suggests_an_equality(gap, is_rounding):
+def test_a_pair_that_clashes_by_rounding_is_an_equality(gap, is_rounding):
     def pair(x):
         return [x[0] * x[1] - 0.3, 0.3 + gap - x[0] * x[1]]
 
     problem = jcde.Problem(lambda x: x @ x, [0, 0], 1, inequalities=pair)
     result = jcde.solve(problem, 0, jcde.SQP(), x0=[0.9, 0.5])
-    assert result.status == Status.INFEASIBLE
-    assert ("stand for an equality" in result.message) == is_rounding
+    assert result.status == (Status.CONVERGED if is_rounding else Status.INFEASIBLE)
+    assert not is_rounding or abs(result.fun - 0.6) < 1e-12
 
 
 def _bowl(x, xp=jnp):

@@ -46,7 +46,8 @@ def test_a_linear_fit_has_the_textbook_covariance(black_box, dtype):
     problem, close = parabola(black_box=black_box), 1e-8 if dtype == "float64" else 2e-3
     found = uncertainty(problem, at(problem, x))
     errors = np.sqrt(np.diag(covariance))
-    assert found.covariance.dtype == dtype and found.degrees_of_freedom == 9
+    assert found.covariance.dtype == (float if black_box else dtype)
+    assert found.degrees_of_freedom == 9
     assert_allclose(found.covariance, covariance, close)
     assert_allclose(found.standard_errors, errors, close)
     assert_allclose(found.correlation, covariance / np.outer(errors, errors), close)

@@ -1,6 +1,7 @@
 """Black boxes: true call counts, workers, exceptions, interruptions, and ask-and-tell."""
 
 import concurrent.futures
+import contextlib
 import multiprocessing
 import threading
 import traceback
@@ -36,21 +37,23 @@ class Simplex:
         x[:] = np.nan  # writing into the argument must do no harm
         return total - 1
 
-    def problem(self):
-        return Problem(self.objective, np.zeros(3), 1, equalities=self.equality, black_box=True)
+    def problem(self, **options):
+        return Problem(
+            self.objective, np.zeros(3), 1, equalities=self.equality, black_box=True, **options
+        )
 
-    def joint(self):
+    def joint(self, **options):
         def model(x):
             return self.objective(x), None, self.equality(x)
 
-        return Problem.from_model(model, np.zeros(3), 1, black_box=True)
+        return Problem.from_model(model, np.zeros(3), 1, black_box=True, **options)
 
 
 @pytest.mark.parametrize("form", ["problem", "joint"])
 @pytest.mark.parametrize("budget", [1, 7, 333, 1201])
 def test_the_counts_are_the_true_calls(algorithm, form, budget):
     box = Simplex()
-    result = solve(getattr(box, form)(), 0, algorithm, max_evals=budget)
+    result = solve(getattr(box, form)(equality_tol=1e-6), 0, algorithm, max_evals=budget)
     points = np.array(box.points)
     assert len(points) == result.nfev == result.nfev_fd <= budget
     assert box.objective_calls == result.stats["objective_calls"]
@@ -124,11 +127,27 @@ def test_the_user_s_exception_arrives_with_its_traceback_and_point(fails_at, wor
 @pytest.mark.parametrize("at", [10, 100])
 def test_ctrl_c_keeps_every_finished_call(at, tmp_path):
     box, path = Simplex(at, KeyboardInterrupt()), tmp_path / "search.npz"
-    result = solve(box.problem(), 0, GDE(), max_evals=600, checkpoint=path)
+    try:
+        result = solve(box.problem(), 0, GDE(), max_evals=600, checkpoint=path)
+    except KeyboardInterrupt as interrupt:  # as it is, unless the machine is very busy
+        result = interrupt.result
     assert result.status == Status.INTERRUPTED and result.nfev == at - 1
     assert_allclose(abs(result.equalities), abs(np.sum(box.points[:-1], 1) - 1).min())
     resumed = solve(Simplex().problem(), 0, GDE(), max_evals=600, checkpoint=path)
     jax.tree.map(assert_array_equal, resumed, solve(Simplex().problem(), 0, GDE(), max_evals=600))
+
+
+@pytest.mark.parametrize(("short", "ends_the_loop"), [(np.inf, True), (0, False)])
+def test_ctrl_c_ends_a_loop_over_short_solves_but_only_a_long_solve(
+    short, ends_the_loop, monkeypatch
+):
+    monkeypatch.setattr("jcde.run.loop._SHORT_SECONDS", short)
+    statuses = []
+    with contextlib.suppress(KeyboardInterrupt):
+        for at in (None, 50, None):
+            problem = Simplex(at, KeyboardInterrupt()).problem()
+            statuses.append(solve(problem, 0, GDE(), max_evals=100).status)
+    assert len(statuses) == 1 if ends_the_loop else statuses[1] == Status.INTERRUPTED
 
 
 def test_a_time_limit_cuts_a_generation_short():

@@ -158,7 +158,7 @@ def test_a_checkpoint_keeps_the_calls_and_the_aux(tmp_path, budget):
         jcde.solve(black_box(failing_after(budget - 7, with_report), has_aux=True), **options)
     model = Recorded(with_report)
     result = jcde.solve(black_box(model, has_aux=True), **options)
-    assert len(model.points) == 1 + 7  # the first shows that it is the same problem
+    assert len(model.points) == 2 + 7  # the first two show that it is the same problem
     assert_array_equal(result.calls.x, whole.calls.x)
     assert_array_equal([result.x, result.aux["point"]], [whole.x, whole.x])
 

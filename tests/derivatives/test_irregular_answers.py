@@ -136,9 +136,12 @@ def test_kinks_and_lines_of_optima(jacobian):
 
     slopes = jacobian(problem)
     assert_near(slopes([1, 0, 1], [0, 1]).x[:, 0], [0, 1])
-    for p, x in ([1, 0, 0], [0.5, 0.5]), ([1, 3, 1], [1, 0]), ([1, 3, 1], [1 - 1e-9, 1e-9]):
-        assert_near(slopes(p, x).x, NAN)
-        assert_near(slopes(p, x).fun, NAN)
+    # On a line of optima, the first parameter moves them all, and the others prefer some.
+    assert_near(slopes([1, 0, 0], [0.5, 0.5]).x, NAN)
+    assert_near(slopes([1, 0, 0], [0.5, 0.5]).fun, [0, NAN, NAN])
+    for x in [1, 0], [1 - 1e-9, 1e-9]:
+        assert_near(slopes([1, 3, 1], x).x, NAN)
+        assert_near(slopes([1, 3, 1], x).fun, NAN)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The derivatives of min (x - p)², x <= 1, through every algorithm and transformation."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,9 +109,10 @@ def test_differentiating_changes_no_value():
 
 def test_nothing_is_traced_or_compiled_for_derivatives_unless_asked(monkeypatch):
     def program():
-        return jax.jit(lambda p: solve(as_constraint(p))).lower(np.float32(2)).as_text()
+        text = jax.jit(lambda p: solve(as_constraint(p))).lower(np.float32(2)).as_text()
+        return re.findall(r"stablehlo\.(?!constant)\w+|call @", text)
 
     monkeypatch.setattr(rule, "_jacobians", None)
     with_rule = program()
     monkeypatch.setattr("jcde.interfaces.solve.with_derivatives", lambda model, result: result)
-    assert with_rule == program()
+    assert with_rule and with_rule == program()

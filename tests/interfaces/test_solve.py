@@ -103,7 +103,8 @@ def test_the_time_limit():
 
 
 @pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="signals")
-def test_ctrl_c_returns_the_best_point_so_far():
+def test_ctrl_c_returns_the_best_point_so_far(monkeypatch):
+    monkeypatch.setattr("jcde.run.loop._SHORT_SECONDS", 0)
     solve(nearest(), 1, GDE(), max_evals=100)
     threading.Timer(1.0, os.kill, (os.getpid(), signal.SIGINT)).start()
     result = solve(nearest(), 1, GDE(), max_evals=2_000_000_000)

@@ -40,12 +40,12 @@ def generate(kind, dtype):
         gradient[:, 1] = 0
         rows[:, ::3], below[:, ::3], above[:, ::3], penalty[:, ::6] = 0, np.inf, np.inf, 0
     slack = np.full_like(inside, 20 * np.finfo(dtype).eps)
-    parts = gradient, rows, inside - below, inside + above, penalty, slack
+    parts = gradient, rows, inside - below, inside + above, penalty, slack, 0 * slack
     return Program(*(part.astype(dtype) for part in parts))
 
 
 def assert_optimal(programs, solutions):
-    gradient, rows, lower, upper, penalty, _ = programs
+    gradient, rows, lower, upper, penalty, *_ = programs
     y, multipliers, inverse, active = jax.device_get(solutions)
     tolerance = 1e-9 if y.dtype == "float64" else 1e-2
     assert_allclose(y + gradient, -np.einsum("ci,cij->cj", multipliers, rows), atol=tolerance)

@@ -28,7 +28,7 @@ def _hs71(x):
 @functools.partial(jax.jit, static_argnums=0)
 def _descend(mode, task, start, iterations):
     scaling, options = noiseless(task.model), Options(mode == "exact")
-    ledger = with_counters(Ledger.open(task), options)
+    ledger = with_counters(Ledger.open(task, has_solves=True), options)
     first = ledger, begin(task.model, scaling, start, np.inf, iterations)
     return jax.lax.while_loop(
         lambda loop: loop[1].is_busy, lambda loop: exchange(*loop, scaling, options), first

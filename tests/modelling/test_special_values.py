@@ -2,7 +2,6 @@
 
 import dataclasses
 import fractions
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -243,24 +242,52 @@ def test_maximize_must_name_an_objective():
     "statement",
     [
         {"variables": {"c": Real(2.46e6, 2.46e6 + 10), "w": Real(0.1, 2)}},
-        {"variables": Real(1, 1.001, log=True)},
+        {"variables": Real(1, 1.0001, log=True)},
         {"variables": Integer(0, 10**8)},
         {"variables": Choice([20_000_001, 5])},
-        {"variables": Real(0, 1), "equality_tol": 1e-10},
     ],
 )
-def test_float32_warns_of_what_it_cannot_resolve(statement):
-    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32.*x64") as caught:
-        Problem(None, **statement)
-    assert caught[0].filename == __file__
-    with warnings.catch_warnings(action="error"):
-        Problem(None, **statement)
-
-
-def test_ask_tell_warns_too_and_ordinary_ranges_do_not():
+def test_float32_refuses_what_it_cannot_resolve(statement):
     with jax.enable_x64(False):
-        with pytest.warns(UserWarning, match="only about 40 values"):
-            AskTell([2.46e6], [2.46e6 + 10])
-        with warnings.catch_warnings(action="error"):
-            ordinary = [Real(), Real(0, 1e30), Real(5e6, 5e6), Real(99, 101), Integer(0, None)]
-            Problem(None, variables=[*ordinary, Real(1e-30, 1e30, log=True)], equality_tol=0)
+        with pytest.raises(ValueError, match=r"float32.*x64"):
+            Problem(None, **statement)
+        Problem(None, **statement, black_box=True)
+    Problem(None, **statement)
+
+
+def test_a_tolerance_below_float32_s_rounding_gets_a_warning():
+    with jax.enable_x64(False), pytest.warns(UserWarning, match="float32.*x64") as caught:
+        Problem(None, 0, 1, equality_tol=1e-10)
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize("in_args", [False, True])
+@pytest.mark.parametrize("times", [1.7e9 + np.arange(0.0, 300, 3), 1e-45 * np.arange(9.0)])
+def test_float32_refuses_data_that_it_would_ruin(times, in_args):
+    def residuals(p, *args):
+        return p[0] + p[1] * (args[0] if in_args else times)
+
+    with jax.enable_x64(False), pytest.raises(ValueError, match="float32 would ruin"):
+        solve(Problem.least_squares(residuals, [-1, -1], 1, args=(times,) * in_args))
+
+
+def test_squares_that_would_underflow_are_scaled():
+    hertz, truth = np.linspace(4e14, 9e14, 12), np.array([6.6e-34, 2e-19])
+    energies = truth[0] * hertz - truth[1]
+    with jax.enable_x64(False):
+        fit = Problem.least_squares(lambda p: p[0] * hertz - p[1] - energies, [0, 0], 20 * truth)
+        assert_allclose(solve(fit).x, truth, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_ordinary_ranges_and_data_get_no_message():
+    years, ordinary = (
+        np.arange(1990.0, 2020),
+        [Real(), Real(0, 1e30), Real(5e6, 5e6), Real(99, 101)],
+    )
+    with jax.enable_x64(False):
+        AskTell([2.46e6], [2.46e6 + 10])
+        variables = [*ordinary, Integer(0, None), Real(1e-30, 1e30, log=True)]
+        Problem(None, variables=variables, equality_tol=0)
+        mean = solve(Problem.least_squares(lambda p, t: p - t, 0, 3000, args=(years + 0.1,))).x
+    assert_allclose(mean, 2004.6, rtol=1e-5)

@@ -138,7 +138,9 @@ def test_jacobians_agree_and_are_charged_as_stated(dim, mode, dtype):
 
 @pytest.mark.parametrize(("budget", "steps"), [(2, 0), (3, 0), (4, 1), (99, 1)])
 def test_repair_stops_at_the_budget_or_when_feasible(budget, steps):
-    lines = Problem(None, [0, 0], 5, equalities=lambda x: (x[0] + x[1] - 3, x[0] - x[1] - 1))
+    lines = Problem(
+        None, [0, 0], 5, equalities=lambda x: (x[0] + x[1] - 3, x[0] - x[1] - 1), equality_tol=1e-6
+    )
     ledger, point = jax.jit(
         lambda: repair(KEY, *evaluated(lines, [4.0, 4.0], budget), 3, "finite_difference")
     )()

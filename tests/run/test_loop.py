@@ -65,7 +65,8 @@ def test_xla_alone_comes_to_the_same_answer(algorithm, monkeypatch):
     monkeypatch.setattr(storage, "program", None)
     theirs = solve(HILLS, 1, algorithm, x0=[0.5, 0.5, 1])
     assert ours.status == theirs.status == Status.CONVERGED
-    assert_allclose([ours.fun, *ours.x], [theirs.fun, *theirs.x], atol=1e-6)
+    # The first two variables may change places.
+    assert_allclose([ours.fun, *np.sort(ours.x)], [theirs.fun, *np.sort(theirs.x)], atol=1e-6)
 
 
 def test_an_unknown_backend_is_refused(monkeypatch):

@@ -160,7 +160,7 @@ def test_a_problem_without_whole_variables_has_no_state_for_them():
     )
     state = jax.eval_shape(lambda task: programs.blank(Auto(), task), task).search
     assert not {PhaseId.BRANCHING, PhaseId.NEIGHBOURS} & state.own.keys()
-    assert state.solves.current.node is state.solves.current.implicit is None
+    assert state.solves.current.node is None
 
 
 def test_single_moves_stay_in_the_box_and_reach_every_other_option():

@@ -2,7 +2,6 @@
 
 import sys
 
-import jax
 import numpy as np
 import pytest
 
@@ -52,9 +51,8 @@ def test_the_table_holds_what_solve_gives(command):
     solvers = "--solver", "gde,label=G", "--solver", "slsqp"
     ran = command("compare", "cec2006/g24", *solvers, "--runs", 2)
     problem = jcde.problems.get("cec2006/g24")
-    keys = [jax.random.fold_in(jax.random.key(0), run) for run in range(2)]
     options = {"max_evals": 10_000, "target": problem.best_known + 1e-4}
-    counts = [int(jcde.solve(problem, key, jcde.GDE(), **options).nfev) for key in keys]
+    counts = jcde.solve(problem, 0, jcde.GDE(), runs=2, **options).nfev.tolist()
     assert ran.status == 0
     assert ran.cells("cec2006/g24")[0] == f"2/2 in {np.mean(counts):,.0f}"
     assert ran.cells("slsqp")[:2] == ["1/1", "2/2"]
