@@ -6,6 +6,8 @@ import numpy as np
 
 from jcde.model.requests import FitDerivatives
 
+_ROUNDINGS = 16  # a probe that changes no residual by more has shown nothing of its variable
+
 
 def gauss_newton(request: FitDerivatives, residuals_at: Callable, count: int) -> np.ndarray:
     """The rows that `Differentiated` has for a model with `count` values. NaN is not known.
@@ -23,6 +25,7 @@ def gauss_newton(request: FitDerivatives, residuals_at: Callable, count: int) ->
         known = sorted(end for end, residuals in found.items() if residuals is not None)
         if len(known) > 1:
             rise = found[known[-1]] - found[known[0]]
+            rise *= np.abs(rise).max() > _ROUNDINGS * np.spacing(np.abs(centre).max())
             columns[i, : len(centre)] = rise / (known[-1] - known[0])
         elif len(found) > 1:
             return rows

@@ -38,7 +38,9 @@ def following(state: SQPState, options: Options) -> Array:
 
 
 def _unmoved(state: SQPState) -> Array:
-    return (state.travel < _UNMOVED) & (state.scale > 0) & (state.step.bound_multipliers == 0)
+    is_unfelt = (state.jacobian.matrix == 0).all(0)  # so it has moved by chance, if at all
+    has_stayed = (state.travel < _UNMOVED) | is_unfelt
+    return has_stayed & (state.scale > 0) & (state.step.bound_multipliers == 0)
 
 
 def _generic(model: Model, phase: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from jcde.model.model import Model
 from jcde.operators import differences
 from jcde.points import Points, first_index, stacked
 
+_STEADY = 1e-3  # a hundred times the change that a probe or float32's rounding usually makes
 _ROUND_DIGITS = 16  # binary ones; a number with no more is a round one in any precision
 _INSET_EXPONENT = 0.65  # eps**this of the scale gives a finite derivative, and moves no smooth one
 
@@ -95,16 +96,20 @@ def probes(jacobian: Jacobian, x: Array, count: int) -> tuple[Array, Array]:
     return jnp.where(due, jacobian.moved, x)[None], due.any()[None]
 
 
-def are_single(values: Array, served: Array) -> Array:
-    """For each column, whether its numbers fill float32's digits and no more."""
+def are_single(centre: Array, values: Array, served: Array) -> Array:
+    """For each column of the probes' values, whether they fill float32's digits and no more.
+
+    So does a float64 whose terms have all but cancelled, but the probes change that a lot.
+    """
     counts = served[:, None] & jnp.isfinite(values)
+    is_steady = jnp.all(~counts | (jnp.abs(values - centre) <= _STEADY * jnp.abs(centre)), 0)
 
     def fit_into(digits: int) -> Array:
         return jnp.all(
             ~counts | (lax.bitcast_convert_type(values, np.uint64) << 12 + digits == 0), 0
         )
 
-    return fit_into(np.finfo(np.float32).nmant) & ~fit_into(_ROUND_DIGITS)
+    return is_steady & fit_into(np.finfo(np.float32).nmant) & ~fit_into(_ROUND_DIGITS)
 
 
 def with_probes(

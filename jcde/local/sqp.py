@@ -99,7 +99,7 @@ def with_values(
         if not model.black_box or model.dtype == np.float32:
             return new
         # A model that computes in float32 does not feel the usual probes.
-        is_single = state.is_single | jacobians.are_single(stacked(points), served)
+        is_single = state.is_single | jacobians.are_single(state.values, stacked(points), served)
         again = state._replace(is_single=is_single)
         steps = probe_steps(model, scaling, options, again, again)
         again = again._replace(jacobian=jacobians.begun(model, state.point, state.scale, steps))

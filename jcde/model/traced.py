@@ -191,7 +191,8 @@ class TracedModel(Model):
         if not x64_enabled():
             given = list(filter(is_array, jax.tree.leaves(split_args(problem.args)[1])))
             check_data(given, "an array in `args`", signature.residuals)
-            closed_over = operands[: len(program.jaxpr.constvars)]
+            passed = set(map(id, jax.tree.leaves(problem.args)))
+            closed_over = [array for array in operands if id(array) not in passed]
             check_data(closed_over, "an array that the model reads", signature.residuals)
         return cls._of(problem, signature, operands=operands, program=program)
 

@@ -1,4 +1,4 @@
-"""Black boxes that die, raise, fail nearly everywhere or are noisy: no false answer, no lost work."""
+"""Black boxes that die, raise, mostly fail or are noisy: no false answer, and no lost work."""
 
 import functools
 
@@ -9,7 +9,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
-from jcde import GDE, AskTell, Auto, Problem, Reason, Status, solve
+from jcde import GDE, SQP, AskTell, Auto, Problem, Reason, Status, solve
 from jcde.scipy import differential_evolution
 
 
@@ -116,7 +116,7 @@ def test_noise_that_was_not_declared_is_no_evidence(limit, is_sure):
     def model(x):
         return x.sum() + noise(0, 0.1), x @ x + limit + noise(0, 0.3), None
 
-    result = solve(Problem.from_model(model, [-1, -1], 1, black_box=True))
+    result = solve(Problem.from_model(model, [-1, -1], 1, black_box=True), 0, SQP())
     assert result.success == is_sure and result.status != Status.CONVERGED
     assert "noisy=True" in result.message
 

@@ -1,4 +1,4 @@
-"""Inputs whose scale, start or kinks mislead a local solver. It is right, or says that it is not."""
+"""Inputs whose scale, start or kinks mislead a local solver. It must be right, or stall."""
 
 import jax.numpy as jnp
 import numpy as np

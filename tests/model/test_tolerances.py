@@ -52,7 +52,7 @@ def test_a_small_quantity_is_not_swallowed(dtype, volume):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algorithm", [SQP(), Multistart(4), Auto(without="local_solves")])
+@pytest.mark.parametrize("algorithm", [SQP(), Multistart(4), Auto()])
 def test_so_it_is_in_a_batch_of_any_search(algorithm):
     volumes = np.array([1e-7, 3.3e-4])
     x = jax.jit(jax.vmap(lambda v: solve(tin(v), 0, algorithm, x0=[0.1, 0.1]).x))(volumes)

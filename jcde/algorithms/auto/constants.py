@@ -50,6 +50,7 @@ class Effort(NamedTuple):
 # The stopping rule
 EFFORTS = {"quick": Effort(6, 2, 0), "normal": Effort(16, 4, 3e8), "thorough": Effort(48, 8, 3e9)}
 WORK_OF_A_STEP, WORK_OF_A_SUBPROBLEM = 4000, 0.5  # the latter for each n²(n + m)
+RUGGED_WORK_PARTS = 3  # of that work, for a problem that will get evolution anyway
 MOST_BASIN_VARIABLES = 25  # with more, no count of solves would find a basin that keeps shrinking
 SINGLETON_PATIENCE = 3  # times the solves: an optimum that stays at one hit is rare, not typical
 CHEAP_FIT_PATIENCE = 3  # times the solves and the hits, for a cheap fit that has several optima

@@ -60,20 +60,33 @@ def _agreeing(settings: Settings, model: Model) -> Any:
     return jnp.maximum(for_size, const.FEWEST_AGREEING)
 
 
-def _can_afford_more(settings: Settings, ledger: Ledger) -> Array:
+def _can_afford_more(settings: Settings, ledger: Ledger, parts: int = 1) -> Array:
     """Whether the arithmetic of all its SQP iterations so far is less than the effort allows."""
     model = ledger.model
     size, values = jnp.float32(model.size), np.float32(model.signature.count)
     work = const.WORK_OF_A_STEP + size**2 * (size + values) * const.WORK_OF_A_SUBPROBLEM
     work += model.operations * (1 + jnp.minimum(size, values))
-    spent = ledger.record.njev.astype(np.float32) * work
+    spent = ledger.record.njev.astype(np.float32) * work * parts
     return (spent < const.EFFORTS[settings.effort].work) & is_exact(model, settings.jacobian)
+
+
+def _may_put_off_evolution(settings: Settings, ledger: Ledger, found: Findings) -> Array:
+    """Evolution too prefers a large basin, so a share of the solves comes before it."""
+    model = ledger.model
+    most = _agreeing(settings, model) * jnp.minimum(model.size, const.MOST_BASIN_VARIABLES)
+    is_cheap = _can_afford_more(settings, ledger, const.RUGGED_WORK_PARTS)
+    return (found.starts < most) & is_cheap & (not model.has_integers)
 
 
 def seeks_small_basins(settings: Settings, ledger: Ledger, found: Findings) -> Array:
     is_doubtful = found.is_nonconvex | (found.distinct > 1)
     is_late = found.successes >= _agreeing(settings, ledger.model) // 2
-    return is_doubtful & is_late & ledger.task.open_ended & _can_afford_more(settings, ledger)
+    is_due = jnp.where(
+        found.needs_evolution,
+        _may_put_off_evolution(settings, ledger, found),
+        is_late & _can_afford_more(settings, ledger),
+    )
+    return is_doubtful & is_due & ledger.task.open_ended
 
 
 def successes_needed(settings: Settings, ledger: Ledger, found: Findings) -> Array:
@@ -90,9 +103,8 @@ def _is_a_fit(ledger: Ledger) -> bool:
 def has_counted_all(settings: Settings, ledger: Ledger, found: Findings) -> Array:
     """Whether multistart has no more to do in a run that must stop by itself."""
     if not _is_a_fit(ledger):
-        return found.needs_evolution | (
-            found.successes >= successes_needed(settings, ledger, found)
-        )
+        gives_way = found.needs_evolution & ~seeks_small_basins(settings, ledger, found)
+        return gives_way | (found.successes >= successes_needed(settings, ledger, found))
     agreeing = const.EFFORTS[settings.effort].agreeing
     may_go_on = (found.distinct > 1) & _can_afford_more(settings, ledger)
     agreeing *= jnp.where(may_go_on, const.CHEAP_FIT_PATIENCE, 1)
