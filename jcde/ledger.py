@@ -128,11 +128,20 @@ class Ledger:
         blank, stats = task.model.blank(len(task.marks)), dict.fromkeys(counters, zero)
         allowed = None
         if has_solves or model.aims_at_zero is not None:
-            counts = model.n_inequalities, model.n_equalities
-            allowed = tolerances.none_yet(*counts, model.dtype, has_solves)
+            sizes = model.n_inequalities, model.n_equalities
+            allowed = tolerances.none_yet(*sizes, model.dtype, has_solves)
         liveness = Liveness(zero, zero) if model.black_box else None
         first_nan = row(blank, 0) if task.watches_nans else None
-        record = Record(row(blank, 0), blank, *[zero] * 6, stats, allowed, liveness, first_nan)
+        counts = dict.fromkeys(("nfev", "njev", "waived", "generation", "status", "reason"), zero)
+        record = Record(
+            row(blank, 0),
+            blank,
+            **counts,
+            stats=stats,
+            tolerances=allowed,
+            liveness=liveness,
+            first_nan=first_nan,
+        )
         return cls(task, record).stop(Status.INVALID_BOUNDS, ~task.model.valid)
 
     @property
@@ -331,6 +340,7 @@ class Ledger:
         assert old is not None and old.penalties is not None and own.penalties is not None
         assert old.inequality_tol is not None and own.inequality_tol is not None
         is_same, is_measured = (iterate.x == best.x).all(), old.measured_at == stats["nfev_at_best"]
+        both = jnp.maximum(old.penalties, own.penalties)
         # A point that was measured and found feasible stays so. Any other may only have seemed so.
         pair = old.equality_tol, own.equality_tol
         stays = is_same & is_measured & (best.violation == 0)
@@ -342,7 +352,7 @@ class Ledger:
                 own.inequality_tol > 0, own.inequality_tol, old.inequality_tol
             ),
         )
-        iterate, both = self.model.judged(iterate, own), jnp.maximum(old.penalties, own.penalties)
+        iterate = self.model.judged(iterate, own)
         rivals = iterate, self.model.judged(best, stricter)
         wins = precedes(*(_charged(point, own._replace(penalties=both)) for point in rivals))
 

@@ -5,12 +5,12 @@ from typing import Any
 
 from jcde.algorithms.multistart import LocalSolves
 from jcde.algorithms.protocol import check_common_settings
+from jcde.local.state import LONE_SOLVE_PATIENCE
 from jcde.modelling.checks import check_number
 from jcde.operators.jacobian import JacobianMode
 
 _MOST_POINTS = 64  # every state has room for them, so that its shape does not depend on `x0`
 _MOST_ITERATIONS = 10**9
-_PATIENCE = 10  # times the iterations of one solve among many, since nothing else will follow
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class SQP(LocalSolves):
     def _iterations(self, variables: Any) -> Any:
         if self.max_iterations is not None:
             return self.max_iterations + 1  # the start counts as one
-        return _PATIENCE * super()._iterations(variables)
+        return LONE_SOLVE_PATIENCE * super()._iterations(variables)
 
     def default_budget(self, dim: int) -> int:
         return self.capacity * super().default_budget(dim)

@@ -134,8 +134,8 @@ class PointCall:
         if not isinstance(found, str):
             return found
         # Where only the objective has failed, the constraints still show the way.
-        no_f = {"funs": np.full(1, np.nan, x.dtype), "error": found}
-        return [values._replace(**no_f) for values in so_far] or [failure(found)] * len(x)
+        partial = [v._replace(funs=np.full(1, np.nan, x.dtype), error=found) for v in so_far]
+        return partial or [failure(found)] * len(x)
 
     def guarded(self, work: Callable[[np.ndarray], T], x: np.ndarray) -> T | str:
         """What the work gives for these rows, or why it failed."""
@@ -179,7 +179,7 @@ class PointCall:
         if self.level is not None:
             groups = self.outputs(functions.inequalities, x), self.outputs(functions.equalities, x)
             found = [self._of_constraints(g, h, x.dtype) for g, h in zip(*groups, strict=True)]
-            so_far += found if np.size(found[0].constraints) else ()
+            so_far += found if np.asarray(found[0].constraints).size else ()
         due = [place for place, values in enumerate(found) if self._needs_objective(values)]
         if functions.function.value is None or not due:
             outputs = [0.0] * len(due)

@@ -27,6 +27,7 @@ _CHARGE = 2  # times its multiplier, so that no miss of a constraint pays
 
 # BFGS needs a few steps for each variable. This many only end a solve that is lost.
 _ITERATIONS, _ITERATIONS_PER_VARIABLE = 100, 30
+LONE_SOLVE_PATIENCE = 10  # times the iterations, for a solve that no other can stand in for
 
 
 class Node(NamedTuple):

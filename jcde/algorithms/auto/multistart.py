@@ -54,12 +54,14 @@ def is_due(context: Context, own: Starts) -> Array:
 
 
 def propose(key: Array, context: Context, own: Starts) -> tuple[Starts, Proposal]:
-    """A solve from the best point that is left, or from anywhere once none is."""
+    """A solve from `x0`, then from the best point that is left, or from anywhere once none is."""
     model, unit, best = context.model, context.sample.unit, context.ledger.best.x
     low, high = scaling.window(model, unit, best, jnp.ones((), model.dtype))
     # A point of a wide range that is far out of the best one's scale would only be a long way back.
     outside = ((own.x < low[None]) | (own.x > high[None])).any(1)
     rank, width = jnp.where(outside, _USED, own.rank), high - low
+    is_given = context.begins_at_x0 & (np.arange(len(rank)) == 0)
+    rank = jnp.where(is_given, -1, rank)
     least = rank.min()
     is_handed = context.was_led & (context.solves_begun == 0)
     sampled = jnp.where(is_handed, best, row(own.x, first_index(rank == least)))

@@ -3,6 +3,7 @@
 import enum
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -48,6 +49,11 @@ class Context(NamedTuple):
     @property
     def model(self) -> Model:
         return self.ledger.model
+
+    @property
+    def begins_at_x0(self) -> Array:
+        """Whether the next solve is the first, and belongs to the user's start."""
+        return (self.sample.salt != 0) & (self.solves_begun == 0) & jnp.logical_not(self.was_led)
 
     @property
     def rounds(self) -> Array:

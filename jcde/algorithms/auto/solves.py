@@ -24,7 +24,15 @@ from jcde.local import batched, optima
 from jcde.local import exchange as single
 from jcde.local.options import Options
 from jcde.local.scaling import Scaling, length_of, noiseless
-from jcde.local.state import Node, SQPState, Start, begin, most_iterations, within
+from jcde.local.state import (
+    LONE_SOLVE_PATIENCE,
+    Node,
+    SQPState,
+    Start,
+    begin,
+    most_iterations,
+    within,
+)
 from jcde.model.model import Model
 from jcde.operators.jacobian import is_exact
 from jcde.points import first_index, for_each, row, with_row
@@ -103,6 +111,11 @@ def launched(
         iterations = most_iterations(model.size) if context.settings.uses("local_solves") else 1
         # To list the optima, solves must finish even where they cannot win.
         incumbent = np.inf if ledger.task.optima else ledger.incumbent
+        # The user's start may lie at the head of a long valley that no other solve finds.
+        is_patient = context.begins_at_x0 & ledger.task.open_ended
+        is_patient &= launch.purpose == np.int32(Purpose.MULTISTART)
+        incumbent = jnp.where(is_patient, np.inf, incumbent)
+        iterations *= jnp.where(is_patient, np.int32(LONE_SOLVE_PATIENCE), 1)
         if launch.start.node is not None:
             incumbent = jnp.where(launch.start.node.fractional.any(), ledger.incumbent, incumbent)
         new = begin(model, scaling, launch.start, incumbent, iterations)

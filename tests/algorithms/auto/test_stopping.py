@@ -115,3 +115,11 @@ def test_a_fit_needs_its_best_optimum_to_repeat():
 def test_a_round_that_repeats_the_best_counts_double(advanced, ends_round, repeats_best, stalls):
     flags = map(jnp.bool, (advanced, ends_round, repeats_best))
     assert findings.stall_count(jnp.int32(3), *flags) == stalls
+
+
+def test_the_user_s_start_gets_a_solve_however_poor_it_looks():
+    def funnel(x):
+        """A narrow basin with a high rim, beside a broad one."""
+        return jnp.where(jnp.abs(x - 7) < 1e-3, 1e9 * (x - 7) ** 2 - 1, x**2)
+
+    assert_allclose(solve(Problem(funnel, -10, 10), x0=7.0009).fun, -1)

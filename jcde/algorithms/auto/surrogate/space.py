@@ -33,10 +33,10 @@ class Space(NamedTuple):
         lower, upper = np.asarray(model.lower, float) + half, np.asarray(model.upper, float) - half
         free = np.flatnonzero(lower < upper)
         steps = np.where(model.integer, upper - lower, 0)[free]
-        tolerances = (np.asarray(own, float) for own in (equality_tol, model.equality_band))
+        allowed, band = (np.asarray(own, float) for own in (equality_tol, model.equality_band))
         unordered = model.unordered[free]
         return cls(
-            lower, upper, free, steps, unordered, model.n_inequalities, *tolerances, model.dtype
+            lower, upper, free, steps, unordered, model.n_inequalities, allowed, band, model.dtype
         )
 
     @property
