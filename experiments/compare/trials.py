@@ -58,14 +58,20 @@ def finished(result: Result) -> Any:
 
 @contextlib.contextmanager
 def timed_compiling() -> Iterator[list[float]]:
-    """The CPU seconds of each wait for a program."""
+    """The CPU seconds of each wait for a program. Waits that overlap count once."""
     waits: list[float] = []
+    depth, began = 0, 0.0
 
     @contextlib.contextmanager
     def compiling(purpose: str) -> Iterator[None]:
-        before = time.process_time()
-        yield
-        waits.append(time.process_time() - before)
+        nonlocal depth, began
+        began, depth = began if depth else time.process_time(), depth + 1
+        try:
+            yield
+        finally:
+            depth -= 1
+        if not depth:
+            waits.append(time.process_time() - began)
 
     with watched_by(compiling):
         yield waits

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import jcde
+from jcde.backend.compiling import waiting
 from jcde.experiments.assess.cec2010 import best_published_mean
 from jcde.experiments.compare.meter import Finished, Meter
 from jcde.experiments.compare.peers import PEERS
-from jcde.experiments.compare.trials import run_trials
+from jcde.experiments.compare.trials import run_trials, timed_compiling
 
 
 def disc(best_known, calls):
@@ -87,3 +88,9 @@ def test_the_best_published_mean():
     assert best_published_mean("C01", 10) == -0.7470402  # εDEag
     assert best_published_mean("C12", 10) == -470.3457  # SRS-εDEag
     assert best_published_mean("C12", 30) == -0.1992634  # DEwCCM
+
+
+def test_a_wait_inside_another_is_not_counted_twice():
+    with timed_compiling() as waits, waiting("the search"), waiting("its model"):
+        pass
+    assert len(waits) == 1
