@@ -200,8 +200,8 @@ def test_auto_s_sample_of_format_1_resumes_with_its_points_counts_and_history(tm
 @pytest.mark.parametrize(
     ("version", "name", "options"),
     [
-        *((version, "Auto", {}) for version in (2, 3)),
-        *((version, "Auto-black-box", {"black_box": True}) for version in (2, 3)),
+        *((version, "Auto", {}) for version in (2, 3, 4)),
+        *((version, "Auto-black-box", {"black_box": True}) for version in (2, 3, 4)),
         pytest.param(
             2, "Auto-whole", {"integer": [True, False, False]}, marks=pytest.mark.exhaustive
         ),

@@ -53,6 +53,13 @@ def test_a_sample_that_was_saved_within_a_generation(name):
     assert_goes_on_from(search, np.unique(old, axis=0))
 
 
+def test_a_sample_of_format_4_asks_for_the_batch_that_it_waited_for():
+    search = AskTell.load(path := SAMPLES / "checkpoints-4/AskTell.npz")
+    with np.load(path) as file:
+        assert_array_equal(search.ask(), file["asked"])
+        assert_goes_on_from(search, file["calls.x"])
+
+
 def test_a_sample_with_a_part_of_its_first_batch_told():
     search = AskTell.load(SAMPLES / "checkpoints-3/AskTell-partly-told.npz")
     batch, rest = search.ask(), [0, *range(2, 31)]
