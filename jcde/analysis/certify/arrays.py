@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jcde.analysis.certify.extended import number
+from jcde.analysis.certify.rounding import eps_of
 
 
 def is_symbolic(array: Any) -> bool:
@@ -18,7 +19,17 @@ def elementwise(function: Callable, *arrays: Any) -> np.ndarray:
 
 
 def symbolic(array: Any) -> np.ndarray:
-    return array if is_symbolic(array) else elementwise(number, np.asarray(array, float))
+    if is_symbolic(array):
+        return array
+    eps = eps_of(np.asarray(array).dtype)
+    return elementwise(lambda value: number(value, eps), np.asarray(array, float))
+
+
+def with_precision(array: np.ndarray, eps: float) -> np.ndarray:
+    """The same numbers in floats of this precision, in which the next operation will round."""
+    if all(x.rounding.eps == eps for x in array.flat):
+        return array
+    return elementwise(lambda x: x.with_rounding(x.rounding._replace(eps=eps)), array)
 
 
 def known_if_constant(array: Any, dtype: np.dtype) -> Any:

@@ -14,7 +14,8 @@ class Certificate:
         bound: No feasible point has a better f, by more than `tolerance`. With `maximize` it is an
             upper bound. Where nothing is known it is −∞, and for a problem that is proved
             infeasible +∞; with `maximize`, the reverse.
-        result: The result that was given, or a better one: SCIP's point after a local solve.
+        result: The result that was given, or a better one after a local solve. One that gains by
+            missing an equality is replaced too, unless the problem states an `equality_tol`.
         gap: The distance from `result.fun` to `bound`, over |f|. So that an optimum of 0 can be
             proved, |f| counts as at least 0.01, or less for an objective in small units. The gap is
             infinite without a feasible point, unless the problem is proved infeasible.
@@ -23,6 +24,8 @@ class Certificate:
         tolerance: How far SCIP's floating-point tolerances are taken to move the bound.
         seconds: How long SCIP ran.
         interrupted: Whether Ctrl-C ended it.
+        exact_equalities: Whether the bound is for h = 0, as it usually is without an
+            `equality_tol`. A point that misses an equality within the tolerance may then beat it.
     """
 
     bound: float
@@ -33,6 +36,7 @@ class Certificate:
     tolerance: float
     seconds: float
     interrupted: bool
+    exact_equalities: bool
 
     @property
     def infeasible(self) -> bool:
@@ -44,7 +48,8 @@ class Certificate:
         if not self.infeasible:
             side = "above" if self.result.terms.maximize else "below"
             found = f"{float(self.result.fun):.10g}" if self.result.success else "no feasible point"
-            bound = f"no feasible point has f {side} {self.bound:.10g}"
+            point = "feasible point with h = 0" if self.exact_equalities else "feasible point"
+            bound = f"no {point} has f {side} {self.bound:.10g}"
             lines += [
                 f"  fun       {found}",
                 f"  bound     {bound if math.isfinite(self.bound) else 'none'}",

@@ -5,14 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from jcde.analysis.certify import graph
-from jcde.analysis.certify.definitions import Relaxation
+from jcde.analysis.certify.definitions import Relaxation, Row
 from jcde.analysis.certify.graph import Node
 from jcde.analysis.certify.translation import Translation
 
 _NOISY_COPIES = 6
 _NOISE = 16  # in units of the model's eps, at every node
 _ROW_TOLERANCE = 1e-7  # of the size of a row's terms
-_HUGE = 1e19  # SCIP takes 1e20 for infinity
 _MODEST = 1e12
 
 
@@ -35,6 +34,8 @@ class Values(dict[Node, np.ndarray]):
                         [-1, 1], self._count // 2
                     )
                     error = noise * np.concatenate([half, -half]) * self.size(node)
+                    if node.op == "rounded" and node.data[1] < np.inf:
+                        error += np.sign(np.concatenate([half, -half])) * node.data[1]
                     self[node] = np.clip(self[node] + error, node.lower, node.upper)
 
     def __missing__(self, node: Node) -> np.ndarray:
@@ -54,8 +55,8 @@ def translated_values(
     """The outputs with a row for each point, and how far rounding may put the user's from them."""
     roots = [part for output in translation.outputs for part in output.parts]
 
-    def outputs(at: np.ndarray, noise: float) -> np.ndarray:
-        values, columns = Values(roots, translation.flat.with_logs(at), noise), []
+    def outputs(values: Values) -> np.ndarray:
+        columns = []
         for output in translation.outputs:
             value, nonfinite, plus, minus = (values[part] for part in output.parts)
             columns.append(
@@ -63,16 +64,32 @@ def translated_values(
             )
         return np.stack(columns, axis=1)
 
-    exact = outputs(points, 0.0)
-    noisy = outputs(np.tile(points, (_NOISY_COPIES, 1)), _NOISE * translation.eps)
-    noisy = noisy.reshape(_NOISY_COPIES, *exact.shape)
+    points = translation.flat.with_logs(points)
+    values = Values(roots, points)
+    copies = Values(roots, np.tile(points, (_NOISY_COPIES, 1)), _NOISE * translation.eps)
+    exact = outputs(values)
+    noisy = outputs(copies).reshape(_NOISY_COPIES, *exact.shape)
     with np.errstate(invalid="ignore"):
         same = (noisy == exact) | (np.isnan(noisy) & np.isnan(exact))
         spread = np.where(same, 0, np.nan_to_num(np.abs(noisy - exact), nan=np.inf)).max(axis=0)
+    spread[_is_on_a_jump(values, copies, len(points))] = np.inf
     # Terms that cancel in the translation leave their rounding in the user's values.
     sizes = np.where(np.isfinite(exact), np.abs(exact), 0)
     typical = np.where(sizes.any(axis=0), np.median(sizes, axis=0), 1)
     return exact, 4 * np.minimum(spread, 1e300) + 1e3 * translation.eps * (sizes + typical)
+
+
+def _is_on_a_jump(values: Values, copies: Values, count: int) -> np.ndarray:
+    """Whether rounding decides a step. With several such, the copies miss some of the outcomes."""
+    is_open = np.zeros(count, bool)
+    for node in values:
+        if node.op in ("floor", "nonnegative", "zero"):
+            side, (argument,) = np.floor if node.op == "floor" else np.sign, node.args
+            exact = values[argument]
+            with np.errstate(invalid="ignore", over="ignore"):
+                reach = np.abs(copies[argument].reshape(-1, count) - exact).max(axis=0)
+                is_open |= side(exact - reach) != side(exact + reach)
+    return is_open
 
 
 def differ(values: np.ndarray, exact: np.ndarray, allowance: np.ndarray) -> np.ndarray:
@@ -96,16 +113,8 @@ def find_fault(
     roots = [*relaxation.nodes, relaxation.fails, *(n for r in rows for n in (r.node, r.condition))]
     values = Values(roots, translation.flat.with_logs(points))
     usable = (values[relaxation.fails] == 0) & (np.abs(true) < _MODEST).all(axis=1)
-    may_be_feasible = usable & (true[:, 1 : 1 + len(translation.g)] <= 0).all(axis=1)
-    # An exponential that never comes near 1 is scaled down.
-    for node in (node for node in relaxation.nodes if node.op == "exp"):
-        for row in np.flatnonzero(may_be_feasible & (values[node] > _HUGE * max(node.lower, 1))):
-            return (
-                f"an exponential in it reaches {values[node][row]:.3g} at x = "
-                f"{_text(points[row])}, which SCIP cannot tell from infinity"
-            )
-    limits = [(node, node.lower, node.upper, graph.TRUE) for node in relaxation.nodes]
-    for node, lower, upper, condition in [*limits, *rows]:
+    limits = [Row(node, node.lower, node.upper) for node in relaxation.nodes]
+    for node, lower, upper, condition, _ in limits + rows:
         with np.errstate(invalid="ignore", over="ignore"):
             excess = np.maximum(lower - values[node], values[node] - upper)
             broken = excess > _ROW_TOLERANCE * (1 + values.size(node))

@@ -2,32 +2,33 @@
 
 SCIP has expressions for sums, products, powers and five functions. Any other node becomes a
 variable, which constraints tie to its arguments. They are closed, so at a jump either side's value
-is allowed. That can only lower the bound.
+is allowed. That can only lower the bound. So can the allowance for the model's rounding.
 """
 
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from jcde.analysis.certify import graph, linear_systems
-from jcde.analysis.certify.extended import any_of
+from jcde.analysis.certify.extended import Number, any_of
 from jcde.analysis.certify.graph import FALSE, TRUE, Node
 from jcde.analysis.certify.translation import Translation
 
-EXPRESSIONS = frozenset({"linear", "table", "product", "power", "exp", "log", "sin", "cos", "abs"})
+_EXPRESSIONS = frozenset({"linear", "table", "product", "power", "exp", "log", "sin", "cos", "abs"})
 _LARGEST_CLEARED = 1e3  # the size up to which a margin at a jump is relative
+_NEGLIGIBLE = 1e-10  # a rounding error that SCIP's finest tolerance covers
+_SMALL = 1e-6  # a rounding error that may as well be allowed in the whole box
 _LARGEST_BIG_M = 1e5  # beyond it, SCIP's tolerance on a binary variable would switch a row off
 
 
 class Row(NamedTuple):
-    """lower <= node <= upper, wherever `condition` holds."""
+    """lower <= node <= upper, wherever `condition` holds. Rounding may hide `slack` more."""
 
     node: Node
     lower: float = -math.inf
     upper: float = 0.0
     condition: Node = TRUE
+    slack: float = 0.0
 
 
 class Relaxation:
@@ -46,16 +47,15 @@ class Relaxation:
     def __init__(
         self, translation: Translation, excluded: Node = FALSE, margin: float = 0.0
     ) -> None:
-        self.objective = translation.f.value
+        self.translation, self.objective = translation, translation.f.value
         self.settled: dict[Node, Node] = {}
         self._margin = margin
         self.constraints = [
-            Row(graph.select(g.minus, -TRUE, g.value), upper=-margin * min(g.value.magnitude, 1))
+            _constraint(g, graph.select(g.minus, -TRUE, g.value), None, margin)
             for g in translation.g
         ]
-        tolerances = np.maximum(translation.equality_tol - margin, 0).tolist()
-        for h, tolerance in zip(translation.h, tolerances, strict=True):
-            self.constraints.append(Row(h.value, -tolerance, tolerance))
+        for h, tolerance in zip(translation.h, translation.equality_band.tolist(), strict=True):
+            self.constraints.append(_constraint(h, h.value, tolerance, margin))
         self.definitions: dict[Row, None] = {}
         roots = [self.objective, *(row.node for row in self.constraints)]
         self.fails = translation.fails | excluded
@@ -126,11 +126,28 @@ class Relaxation:
                     waiting += [row.node, row.condition]
             elif not (node := self.resolved(waiting.pop())).is_constant and node not in seen:
                 seen.add(node)
-                if node.op in EXPRESSIONS:
+                if is_expression(node):
                     waiting += node.args
                 else:
                     rows += _definition(node, node, self._margin)
         return sorted(seen, key=lambda node: node.number)
+
+
+def is_expression(node: Node) -> bool:
+    """Whether SCIP gets the node as a formula in its arguments, and not as a variable."""
+    if node.op == "rounded":
+        (relative, absolute, *_), size = node.data, node.args[0].magnitude
+        return (relative and relative * size) + absolute <= _NEGLIGIBLE * min(size, 1)
+    return node.op in _EXPRESSIONS
+
+
+def _constraint(output: Number, node: Node, tolerance: float | None, margin: float) -> Row:
+    """The row of an equality with this tolerance, or of an inequality."""
+    relative, absolute = output.rounding[1:3]
+    slack = 0.0 if margin else (absolute + relative * (tolerance or 0)) / (1 - relative)
+    if tolerance is None:
+        return Row(node, upper=-margin * min(output.value.magnitude, 1), slack=slack)
+    return Row(node, -max(tolerance - margin, 0), max(tolerance - margin, 0), slack=slack)
 
 
 def _implies(condition: Node, excess: Node, otherwise: float | None = None) -> Iterator[Row]:
@@ -179,6 +196,8 @@ def _definition(node: Node, z: Node, margin: float) -> Iterator[Row]:
             yield from _implies(~first, z - b, (a - b).upper)
         case "floor", a:
             yield Row(a - z, _clearance(a, margin), 1 - (graph.spacing(a) or _clearance(a, margin)))
+        case "rounded", a:
+            yield from _within_rounding(z, a, *((0.0, 0.0) if margin else node.data[:2]))
         case "member", index if node.data == index.lower:  # the first one speaks for all
             offsets = graph.lookup(index, range(int(index.upper - index.lower) + 1))
             yield Row(graph.linear((1.0, member) for member in offsets.args), 1.0, 1.0)
@@ -199,6 +218,16 @@ def _definition(node: Node, z: Node, margin: float) -> Iterator[Row]:
                 yield Row(residual, 0.0, 0.0, regular)
 
 
+def _within_rounding(z: Node, a: Node, relative: float, absolute: float) -> Iterator[Row]:
+    reach = relative and relative * a.magnitude
+    if reach <= _SMALL or a.lower < 0 < a.upper:
+        yield Row(z - a, -reach - absolute, reach + absolute)
+    else:
+        error = graph.absolute(a) * relative
+        yield from (Row(z - a - error, upper=absolute), Row(a - z - error, upper=absolute))
+
+
 def _mirror(comparison: Node) -> Node | None:
     """a <= 0, if the model has it as well as this a >= 0."""
-    return comparison.graph.nodes.get(("nonnegative", (-comparison.args[0],), None))
+    opposite = -comparison.args[0]
+    return opposite.users.get(("nonnegative", (opposite,), None))

@@ -4,6 +4,9 @@ SCIP takes log(x) to demand x > 0. That would cut off feasible points of `where(
 or of `exp(-1 / x)`. So each function gets a harmless argument outside its domain, and truth values
 beside the result say when it is really NaN or infinite. Most of those are constants, or are settled
 by `definitions`, and cost SCIP nothing.
+
+A number also knows how far the model's float may be from it. That matters where a small change has
+a large effect, so a comparison, a step or a pole gets an argument that may be off by so much.
 """
 
 import functools
@@ -13,8 +16,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jcde.analysis.certify import graph
+from jcde.analysis.certify import graph, rounding
 from jcde.analysis.certify.graph import FALSE, TRUE, Node, Untranslatable, select
+from jcde.analysis.certify.rounding import Rounding
+
+_EXACT = Rounding()
 
 
 class Number:
@@ -24,7 +30,7 @@ class Number:
         unsigned: Whether it is known never to be −0, so that its reciprocal is never −∞.
     """
 
-    __slots__ = "minus", "nonfinite", "plus", "unsigned", "value"
+    __slots__ = "minus", "nonfinite", "plus", "rounding", "unsigned", "value"
 
     def __init__(
         self,
@@ -34,7 +40,9 @@ class Number:
         minus: Node = FALSE,
         *,
         unsigned: bool = False,
+        rounding: Rounding = _EXACT,
     ) -> None:
+        self.rounding = rounding
         self.value, self.nonfinite, self.plus, self.minus = value, nonfinite, plus, minus
         self.unsigned = unsigned or value.lower > 0 or value.upper < 0
 
@@ -54,10 +62,31 @@ class Number:
     def known(self) -> float | None:
         """The number, if it is the same at every point."""
         if self.nonfinite is FALSE:
-            return self.value.lower if self.value.is_constant else None
+            return self.value.lower if self.value.is_constant and self.rounding.is_exact else None
         if self.nonfinite is TRUE and self.plus.is_constant and self.minus.is_constant:
             return math.inf if self.plus is TRUE else -math.inf if self.minus is TRUE else math.nan
         return None
+
+    def with_rounding(self, error: Rounding) -> "Number":
+        return Number(*self.parts, unsigned=self.unsigned, rounding=error)
+
+    def as_computed(self) -> "Number":
+        """An exact number that may be any float that the model computes for this one."""
+        if self.rounding.is_exact:
+            return self
+        value = graph.rounded(self.value, *self.rounding[1:])
+        return Number(value, *self.parts[1:], rounding=Rounding(self.rounding.eps))
+
+    def with_computed_sign(self) -> "Number":
+        """A number with only a relative error, so that it has the sign of the model's float."""
+        error = rounding.as_relative(self)
+        if not error.absolute:
+            return self.with_rounding(error)
+        absolute, limits = error.absolute / (1 - error.relative), error.limits
+        limits = graph.widened(*limits, 2 * error.relative)
+        value = graph.rounded(self.value, 0.0, absolute, error.path, limits)
+        error = error._replace(absolute=0.0)
+        return Number(value, *self.parts[1:], unsigned=self.unsigned, rounding=error)
 
     def __add__(self, other: "Number | float") -> "Number":
         return total([self, number(other)])
@@ -66,7 +95,7 @@ class Number:
         return self + -number(other)
 
     def __neg__(self) -> "Number":
-        return Number(-self.value, self.nonfinite, self.minus, self.plus)
+        return Number(-self.value, self.nonfinite, self.minus, self.plus, rounding=-self.rounding)
 
     def __mul__(self, other: "Number | float") -> "Number":
         other = number(other)
@@ -74,21 +103,26 @@ class Number:
         unsigned = all(x.unsigned and x.value.lower >= 0 for x in (self, other)) or any(
             a.unsigned and b.value.lower > 0 for a, b in ((self, other), (other, self))
         )
-        if (infinite := self.infinite | other.infinite) is FALSE:
-            return Number(value, nonfinite, unsigned=unsigned)
-        (a_up, a_down), (b_up, b_down) = ((above(x, ZERO), above(ZERO, x)) for x in (self, other))
-        plus, minus = (a_up & b_up) | (a_down & b_down), (a_up & b_down) | (a_down & b_up)
-        return Number(value, nonfinite, infinite & plus, infinite & minus, unsigned=unsigned)
+        plus = minus = FALSE
+        if (infinite := self.infinite | other.infinite) is not FALSE:
+            (a_up, a_down), (b_up, b_down) = (
+                (above(x, ZERO), above(ZERO, x)) for x in (self, other)
+            )
+            plus = infinite & ((a_up & b_up) | (a_down & b_down))
+            minus = infinite & ((a_up & b_down) | (a_down & b_up))
+        error = rounding.of_product(value, self, other)
+        return Number(value, nonfinite, plus, minus, unsigned=unsigned, rounding=error)
 
     def __truediv__(self, other: "Number | float") -> "Number":
         return self * power(number(other), -1)
 
 
-def number(value: Number | float) -> Number:
+def number(value: Number | float, eps: float = graph.EPS) -> Number:
     if isinstance(value, Number):
         return value
     if math.isfinite(value):
-        return Number(graph.constant(value), unsigned=math.copysign(1, value) > 0)
+        unsigned = math.copysign(1, value) > 0
+        return Number(graph.constant(value), unsigned=unsigned, rounding=Rounding(eps))
     return Number(FALSE, TRUE, graph.constant(value > 0), graph.constant(value < 0))
 
 
@@ -99,16 +133,22 @@ def any_of(conditions: Sequence[Node]) -> Node:
     return functools.reduce(operator.or_, conditions, FALSE)
 
 
-def total(terms: Sequence[Number]) -> Number:
-    value = graph.linear((1.0, term.value) for term in terms)
+def _finite_total(terms: Sequence[Number]) -> Number:
+    value = graph.linear(((1.0, term.value) for term in terms), eps=rounding.coarsest(terms))
     unsigned = any(term.unsigned and term.known != 0 for term in terms)  # XLA drops a + 0
-    terms = [term for term in terms if term.nonfinite is not FALSE]
-    if len(terms) <= 1:
-        return Number(value, *(terms[0].parts[1:] if terms else ()), unsigned=unsigned)
-    plus, minus = any_of([term.plus for term in terms]), any_of([term.minus for term in terms])
-    nan = FALSE if plus is minus is FALSE else any_of([term.nan for term in terms])
-    nonfinite = any_of([term.nonfinite for term in terms])
-    return Number(value, nonfinite, plus & ~minus & ~nan, minus & ~plus & ~nan, unsigned=unsigned)
+    return Number(value, unsigned=unsigned, rounding=rounding.of_sum(value, terms))
+
+
+def total(terms: Sequence[Number]) -> Number:
+    result, terms = _finite_total(terms), [term for term in terms if term.nonfinite is not FALSE]
+    if len(terms) == 1:
+        result.nonfinite, result.plus, result.minus = terms[0].parts[1:]
+    elif terms:
+        plus, minus = any_of([term.plus for term in terms]), any_of([term.minus for term in terms])
+        nan = FALSE if plus is minus is FALSE else any_of([term.nan for term in terms])
+        result.nonfinite = any_of([term.nonfinite for term in terms])
+        result.plus, result.minus = plus & ~minus & ~nan, minus & ~plus & ~nan
+    return result
 
 
 def dot(first: Sequence[Number], second: Sequence[Number]) -> Number:
@@ -119,26 +159,33 @@ def where(condition: Node, a: Number, b: Number) -> Number:
     if condition.is_constant:
         return a if condition is TRUE else b
     if a.nonfinite is TRUE or b.nonfinite is TRUE:
-        value = b.value if a.nonfinite is TRUE else a.value
+        finite = b if a.nonfinite is TRUE else a
+        value, error = finite.value, finite.rounding
     else:
         value = select(condition, a.value, b.value)
-    flags = zip(a.parts[1:], b.parts[1:], strict=True)
+        error = rounding.of_choice(value, a, b)
+    flags = (select(condition, *pair) for pair in zip(a.parts[1:], b.parts[1:], strict=True))
     unsigned = all(x.unsigned or x.nonfinite is TRUE for x in (a, b))
-    return Number(value, *(select(condition, *pair) for pair in flags), unsigned=unsigned)
+    return Number(value, *flags, unsigned=unsigned, rounding=error)
+
+
+def _lead(a: Number, b: Number) -> Node:
+    """A node with the sign of a - b in the model."""
+    return _finite_total([a, -b]).with_computed_sign().value
 
 
 def at_least(a: Number, b: Number) -> Node:
-    finite = ~a.nonfinite & ~b.nonfinite & graph.nonnegative(a.value - b.value)
+    finite = ~a.nonfinite & ~b.nonfinite & graph.nonnegative(_lead(a, b))
     return finite | ((a.plus | b.minus) & ~a.nan & ~b.nan)
 
 
 def above(a: Number, b: Number) -> Node:
-    finite = ~a.nonfinite & ~b.nonfinite & ~graph.nonnegative(b.value - a.value)
+    finite = ~a.nonfinite & ~b.nonfinite & ~graph.nonnegative(_lead(b, a))
     return finite | (a.plus & ~b.plus & ~b.nan) | (b.minus & ~a.minus & ~a.nan)
 
 
 def equal(a: Number, b: Number) -> Node:
-    finite = ~a.nonfinite & ~b.nonfinite & graph.zero(a.value - b.value)
+    finite = ~a.nonfinite & ~b.nonfinite & graph.zero(_lead(a, b))
     return finite | (a.plus & b.plus) | (a.minus & b.minus)
 
 
@@ -151,15 +198,27 @@ def maximum(a: Number, b: Number) -> Number:
     plus = (a.plus | b.plus) & ~a.nan & ~b.nan
     # The greater of 0 and −0 is 0.
     unsigned = any(x.unsigned and (y.unsigned or x.value.lower >= 0) for x, y in ((a, b), (b, a)))
-    return Number(value, nonfinite, plus, minus, unsigned=unsigned)
+    error = (rounding.of_maximum if a.minus is b.minus is FALSE else rounding.of_choice)(
+        value, a, b
+    )
+    return Number(value, nonfinite, plus, minus, unsigned=unsigned, rounding=error)
 
 
 def minimum(a: Number, b: Number) -> Number:
-    return Number(*(-maximum(-a, -b)).parts, unsigned=a.unsigned and b.unsigned)
+    least = -maximum(-a, -b)
+    return Number(*least.parts, unsigned=a.unsigned and b.unsigned, rounding=least.rounding)
 
 
-def extend(finite: Callable[[Node], Number | Node], exact: Callable) -> Callable[[Number], Number]:
-    """A function of any number, from one of finite nodes and NumPy's, which knows its limits."""
+def extend(
+    finite: Callable[[Node], Number | Node],
+    exact: Callable,
+    error: Callable[[Node, Number], Rounding],
+    argument: Callable[[Number], Number] = lambda x: x,
+) -> Callable[[Number], Number]:
+    """A function of any number, from one of finite nodes and NumPy's, which knows its limits.
+
+    `error` gives the rounding of the result, for an argument that `argument` has prepared.
+    """
 
     def exact_at(value: float) -> float:
         with np.errstate(all="ignore"):
@@ -169,16 +228,16 @@ def extend(finite: Callable[[Node], Number | Node], exact: Callable) -> Callable
         return number(exact_at(value))
 
     def function(x: Number) -> Number:
-        if (known := x.known) is not None:
-            return at(known)
-        result = finite(x.value)
-        parts = result.parts if isinstance(result, Number) else (result,)
-        keeps_sign = math.copysign(1, exact_at(-0.0)) < 0
-        result = Number(*parts, unsigned=x.unsigned or not keeps_sign)
-        if x.nonfinite is FALSE:
-            return result
-        result = where(x.nonfinite, NAN, result)
-        return where(x.plus, at(math.inf), where(x.minus, at(-math.inf), result))
+        x = argument(x)
+        result = finite(x.value) if (known := x.known) is None else at(known)
+        result = result if isinstance(result, Number) else Number(result)
+        if known is None:
+            keeps_sign = math.copysign(1, exact_at(-0.0)) < 0
+            result = Number(*result.parts, unsigned=x.unsigned or not keeps_sign)
+        if known is None and x.nonfinite is not FALSE:
+            result = where(x.nonfinite, NAN, result)
+            result = where(x.plus, at(math.inf), where(x.minus, at(-math.inf), result))
+        return result.with_rounding(error(result.value, x))
 
     return function
 
@@ -195,9 +254,18 @@ def within_domain(
     return where(outside, there, Number(function(inside)))
 
 
+def _near_singularity(x: Number) -> Number:
+    """The argument of a root, a logarithm or a reciprocal.
+
+    If its terms have no bound, neither has its rounding. It then stays as it is, or nothing could
+    be proved of a norm of unbounded variables.
+    """
+    return x.with_computed_sign() if x.rounding.absolute < math.inf else x
+
+
 def power(x: Number, exponent: float) -> Number:
-    if exponent == 0:
-        return ONE
+    if exponent in (0, 1):
+        return x if exponent else ONE
 
     def finite(a: Node) -> Number | Node:
         def raised(base: Node) -> Node:
@@ -209,11 +277,16 @@ def power(x: Number, exponent: float) -> Number:
             is_negative = FALSE if x.unsigned or exponent % 2 == 0 else graph.either(a)
             pole = Number(FALSE, TRUE, ~is_negative, is_negative)
             return within_domain(raised, a, graph.zero(a), pole)
+        if exponent > 0 and a.upper <= 0:  # no stand-in from its interval would have a root
+            return where(graph.nonnegative(a), ZERO, NAN)
         if exponent > 0:
             return within_domain(raised, a, ~graph.nonnegative(a), NAN)
         return _of_positive(raised, a, math.inf)
 
-    return extend(finite, lambda value: value**exponent)(x)
+    is_smooth = exponent % 1 == 0 and exponent > 0
+    error = functools.partial(rounding.of_power, exponent=exponent)
+    function = extend(finite, lambda value: value**exponent, error)
+    return function(x if is_smooth else _near_singularity(x))
 
 
 def _of_positive(function: Callable[[Node], Node], a: Node, at_zero: float) -> Number:
@@ -230,12 +303,12 @@ def _log(a: Node) -> Number:
     return _of_positive(graph.log, a, -math.inf)
 
 
-log = extend(_log, np.log)
+log = extend(_log, np.log, rounding.of_logarithm, _near_singularity)
 
 
 def pick(index: Node, entries: Sequence[Number]) -> Number:
     """The entry for each integer from `index.lower` to `index.upper`."""
-    known = [entry.known for entry in entries]
+    known = [entry.with_rounding(_EXACT).known for entry in entries]
     if None in known:
         result = entries[0]
         for k, entry in enumerate(entries[1:], 1):
@@ -246,7 +319,8 @@ def pick(index: Node, entries: Sequence[Number]) -> Number:
     filled = np.where(finite, values, values[finite][0] if finite.any() else 0)
     columns = filled, ~finite, values == np.inf, values == -np.inf
     unsigned = all(entry.unsigned for entry in entries)
-    return Number(*(graph.lookup(index, column) for column in columns), unsigned=unsigned)
+    value, *flags = (graph.lookup(index, column) for column in columns)
+    return Number(value, *flags, unsigned=unsigned, rounding=rounding.of_choice(value, *entries))
 
 
 def refuse_infinite(*numbers: Number) -> None:

@@ -7,15 +7,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jcde.analysis.certify.check import Values
-from jcde.analysis.certify.definitions import EXPRESSIONS, Relaxation, Row
-from jcde.analysis.certify.graph import TRUE, Node
+from jcde.analysis.certify.definitions import Relaxation, Row, is_expression
+from jcde.analysis.certify.graph import EPS, TRUE, Node, ancestors
 from jcde.analysis.certify.scaling import LARGEST_UNSCALED, Scaling, power_of_two
+from jcde.analysis.certify.singularities import Singularity, singularities
 
 _LARGEST_REPEATED = 8  # operations; a larger expression that is used twice gets a variable
 _DEEPEST = 24
 _EPSILON = 1e-9  # SCIP drops a smaller coefficient of a linear constraint
-_LARGEST_NUMBER = 1e18
-_PADDING = 1e-9  # of an auxiliary variable's bounds, for the rounding in its interval
+_LARGEST_NUMBER = 1e9  # beside 1, that SCIP's tolerances can carry
+_INFINITY = 1e20
+_PADDING = 1e-6  # of an auxiliary variable's bounds, or SCIP may exclude a point that lies on them
+
+
+class TooManyDecades(Exception):
+    """Even after scaling, SCIP would get a number that is too large. The text says which."""
+
+
+def _check_size(what: str, size: float) -> None:
+    if not abs(size) <= _LARGEST_NUMBER:
+        raise TooManyDecades(f"{what} {abs(size):.1e}")
 
 
 class Sum(NamedTuple):
@@ -29,26 +40,39 @@ class Sum(NamedTuple):
 
 
 class Formulation:
-    """Minimise `objective` subject to `rows`.
+    """Minimise `objective` subject to `rows`, in the whole box or `within` one singularity.
 
     Attributes:
         expressions: ("variable", lower, upper, is_integer), or an operation, its parameter, and
             its arguments, which are sums of earlier expressions.
         rows: A sum, its lower and upper limit, and None or the binary variable that enforces it.
         start: Each variable's value at the best point known, which SCIP takes if it is feasible.
+        has_endless_range: Whether a function in the singularity has no limit that SCIP can carry.
     """
 
-    def __init__(self, relaxation: Relaxation, start: np.ndarray, unit: float) -> None:
+    def __init__(
+        self,
+        relaxation: Relaxation,
+        start: np.ndarray,
+        unit: float,
+        within: Singularity | None = None,
+    ) -> None:
         self.expressions: list[tuple] = []
         self.rows: list[tuple] = []
         self.start: dict[int, float] = {}
+        self.has_endless_range = False
         self._resolved = relaxation.resolved
         self._sums: dict[Node, Sum] = {}
-        self._inputs: dict[int, tuple[int, float]] = {}
+        self._inputs: dict[int, tuple[int, float, float]] = {}
+        self._largest_slack = math.sqrt(relaxation.translation.eps)
+        self._ranges = within.ranges if within else {}
         rows = [*relaxation.constraints, *relaxation.definitions]
         roots = [relaxation.objective, *(n for row in rows for n in (row.node, row.condition))]
         self._values = Values([*roots, *relaxation.nodes], start[None])
         self._scaling = Scaling(relaxation.nodes, self._resolved, self._at_start)
+        self.singularities = singularities(relaxation, self._scaling)
+        rows += [within.inside] if within else []
+        self._check_sizes(relaxation.nodes)
         self._write_nodes(relaxation.nodes, roots)
         for row in rows:
             self._write_row(row)
@@ -57,23 +81,57 @@ class Formulation:
     def task(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("expressions", "rows", "objective", "start")}
 
+    def singularity_at_start(self) -> Singularity | None:
+        for singularity in self.singularities:
+            node, lower, upper = singularity.inside[:3]
+            if lower <= self._at_start(self._resolved(node)) <= upper:
+                return singularity
+        return None
+
+    def avoid_singularities(self) -> None:
+        for singularity in self.singularities:
+            if singularity.outside is not None:
+                self._write_row(singularity.outside)
+
+    def cut_off(self, ceiling: float) -> None:
+        """Exclude the points whose objective is above this."""
+        weights, offset = self.objective
+        self._add(Sum(weights, offset), -math.inf, ceiling)
+
     def confine(self, lower: np.ndarray, upper: np.ndarray) -> None:
         """Narrow the bounds of the model's variables."""
-        for place, (variable, scale) in self._inputs.items():
+        for place, (variable, scale, origin) in self._inputs.items():
             is_integer = self.expressions[variable][-1]
-            ends = float(lower[place] / scale), float(upper[place] / scale)
+            ends = (float((end[place] - origin) / scale) for end in (lower, upper))
             self.expressions[variable] = "variable", *ends, is_integer
 
     def point(self, solution: dict[int, float], default: np.ndarray) -> np.ndarray:
         """The model's variables in a solution. Those that nothing depends on keep the default."""
         point = default.copy()
-        for place, (variable, scale) in self._inputs.items():
-            point[place] = scale * solution[variable]
+        for place, (variable, scale, origin) in self._inputs.items():
+            point[place] = origin + scale * solution[variable]
         return point
 
     def _at_start(self, node: Node) -> float:
         value = float(self._values[node][0])
-        return value if abs(value) < _LARGEST_NUMBER else 0.0
+        return value if math.isfinite(value) else 0.0
+
+    def _check_sizes(self, nodes: list[Node]) -> None:
+        """A wide range does no harm to a variable of the model that enters it only linearly."""
+        scaling = self._scaling
+        curved = set(ancestors(arg for node in nodes if node.op != "linear" for arg in node.args))
+        for node in nodes:
+            origin = scaling.origin(node)
+            _check_size(
+                "a value at the answer is", (self._at_start(node) - origin) / scaling.divisor(node)
+            )
+            if not is_expression(node) and (node.op != "variable" or node in curved):
+                for end in (node.lower, node.upper):
+                    if abs(end) < _INFINITY or (node.op != "variable" and math.isfinite(end)):
+                        _check_size(
+                            "a value within the bounds is",
+                            (end - origin) / scaling.variable_divisor(node),
+                        )
 
     def _sum(self, node: Node) -> Sum:
         node = self._resolved(node)
@@ -81,7 +139,7 @@ class Formulation:
 
     def _write_nodes(self, nodes: list[Node], roots: list[Node]) -> None:
         """SCIP expands an expression into a tree, which multiplies out whatever is shared."""
-        arguments = {n: [*map(self._resolved, n.args)] for n in nodes if n.op in EXPRESSIONS}
+        arguments = {n: [*map(self._resolved, n.args)] for n in nodes if is_expression(n)}
         uses = collections.Counter(map(self._resolved, roots))
         uses.update(arg for args in arguments.values() for arg in args)
         sizes: dict[Node, int] = collections.defaultdict(int)
@@ -104,15 +162,19 @@ class Formulation:
 
     def _variable(self, node: Node, is_defined_as_sum: bool = False) -> Sum:
         is_integer = node.integer and not is_defined_as_sum
-        scale = 1.0 if is_integer else self._scaling.divisor(node)
-        lower, upper = node.lower / scale, node.upper / scale
-        if not (node.integer or node.op == "variable"):
-            lower, upper = lower - _PADDING * abs(lower), upper + _PADDING * abs(upper)
+        origin = self._scaling.origin(node)
+        scale = 1.0 if is_integer else self._scaling.variable_divisor(node)
+        padding = 0.0 if node.integer or node.op == "variable" else _PADDING
+        lower, upper = (
+            (end - origin + side * (padding and padding * abs(end - origin) + EPS * abs(origin)))
+            / scale
+            for end, side in ((node.lower, -1), (node.upper, 1))
+        )
         variable = self._new("variable", lower, upper, is_integer)
-        self.start[variable] = self._at_start(node) / scale
+        self.start[variable] = (self._at_start(node) - origin) / scale
         if node.op == "variable":
-            self._inputs[node.data] = variable, scale
-        return Sum({variable: scale})
+            self._inputs[node.data] = variable, scale, origin
+        return Sum({variable: scale}, origin)
 
     def _named(self, node: Node) -> Sum:
         """A new variable that equals the node."""
@@ -124,6 +186,8 @@ class Formulation:
     def _expression(self, node: Node) -> Sum:
         """Constant factors are moved out of each operation, so that its own value is near 1."""
         args = [*map(self._sum, node.args)]
+        if node.op == "rounded":
+            return args[0]
         if node.op in ("linear", "table"):
             return _combined(list(zip(node.data[0], args, strict=True)), node.data[1])
         factor, offset, (first, *_) = 1.0, 0.0, args
@@ -138,6 +202,12 @@ class Formulation:
         elif node.op == "exp":
             factor = power_of_two(min(max(1, node.lower), node.upper))
             args = [Sum(first.weights, first.offset - math.log(factor))]
+        if node in self._ranges:
+            lower, upper = ((end - offset) / factor for end in self._ranges[node])
+            lower = -math.inf if lower < -_LARGEST_NUMBER else min(lower, _LARGEST_NUMBER)
+            upper = math.inf if upper > _LARGEST_NUMBER else max(upper, -_LARGEST_NUMBER)
+            self.has_endless_range |= math.isinf(upper - lower)
+            return Sum({self._new("variable", lower, upper, False): factor}, offset)
         return Sum({self._new(node.op, node.data, *map(self._plain, args)): factor}, offset)
 
     def _plain(self, total: Sum) -> tuple[dict[int, float], float]:
@@ -149,12 +219,9 @@ class Formulation:
                 k = self._new("exp", None, (inner, offset + math.log(abs(weight))))
                 weight = math.copysign(1, weight)
             weights[k] += weight
-        for number in (*weights.values(), total.offset):
-            if not abs(number) < _LARGEST_NUMBER:
-                raise ValueError(
-                    f"certify cannot translate a coefficient of {number:.3g}, which SCIP cannot "
-                    "tell from infinity. Mark a point that fails by NaN, not by a huge penalty"
-                )
+        _check_size("a coefficient is", max(map(abs, weights.values()), default=0))
+        if abs(total.offset) > _LARGEST_NUMBER**2:  # a smaller one only makes a row inactive
+            _check_size("a constant is", total.offset)
         return dict(weights), total.offset
 
     def _write_row(self, row: Row) -> None:
@@ -170,7 +237,11 @@ class Formulation:
             )
             self.start[switch] = self._at_start(condition)
         scale = self._scaling.row_divisor(node)
-        self._add(total.over(scale), row.lower / scale, row.upper / scale, switch)
+        # A bound on rounding in the whole box is useless if some term has no bound there.
+        slack = min(row.slack, self._largest_slack * self._scaling.size(node))
+        self._add(
+            total.over(scale), (row.lower - slack) / scale, (row.upper + slack) / scale, switch
+        )
 
     def _add(self, total: Sum, lower: float, upper: float, switch: int | None = None) -> None:
         weights, offset = self._plain(total)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from jcde.analysis.certify import extended, graph
+from jcde.analysis.certify import extended, graph, rounding
 from jcde.analysis.certify.extended import (
     NAN,
     ONE,
@@ -21,20 +21,28 @@ from jcde.analysis.certify.extended import (
 )
 from jcde.analysis.certify.graph import FALSE, Node
 
+_LARGEST_LOGIT = 6  # beyond it, SCIP's 1e-9 in z moves log(1 - z) by more than its tolerance
 _LARGEST_EXPONENT = 12  # in a sigmoid; beyond it, 1 / (1 + exp(a)) nears SCIP's tolerances
 
-exp = extend(graph.exp, np.exp)
-sin = extend(graph.sin, np.sin)
-cos = extend(graph.cos, np.cos)
-absolute = extend(graph.absolute, np.abs)
-floor = extend(graph.floor, np.floor)
-atan = extend(lambda a: graph.atan2(a, graph.TRUE), np.arctan)
-sign = extend(lambda a: graph.nonnegative(a) - graph.nonnegative(-a), np.sign)
+exp = extend(graph.exp, np.exp, rounding.of_exponential)
+sin = extend(graph.sin, np.sin, rounding.of_wave)
+cos = extend(graph.cos, np.cos, rounding.of_wave)
+absolute = extend(graph.absolute, np.abs, rounding.of_choice)
+floor = extend(graph.floor, np.floor, rounding.of_choice, Number.as_computed)
+atan = extend(lambda a: graph.atan2(a, graph.TRUE), np.arctan, rounding.of_saturating)
+sign = extend(
+    lambda a: graph.nonnegative(a) - graph.nonnegative(-a),
+    np.sign,
+    lambda *_: rounding.Rounding(),
+    Number.with_computed_sign,
+)
 
 
 def _logistic(a: Node) -> Node:
-    if a.magnitude <= _LARGEST_EXPONENT:
+    if a.magnitude <= _LARGEST_LOGIT:
         return graph.logistic(a)
+    if a.magnitude <= _LARGEST_EXPONENT:
+        return graph.power(graph.exp(-a) + 1, -1)
     upper_half = graph.power(graph.exp(-graph.absolute(a)) + 1, -1)
     return graph.select(graph.nonnegative(a), upper_half, 1 - upper_half)
 
@@ -44,9 +52,9 @@ def _asin(a: Node) -> Number:
     return extended.within_domain(graph.asin, a, outside, NAN)
 
 
-logistic = extend(_logistic, expit)
-tanh = extend(lambda a: _logistic(a * 2) * 2 - 1, np.tanh)
-asin = extend(_asin, np.arcsin)
+logistic = extend(_logistic, expit, rounding.of_logistic)
+tanh = extend(lambda a: _logistic(a * 2) * 2 - 1, np.tanh, rounding.of_saturating)
+asin = extend(_asin, np.arcsin, rounding.of_saturating, Number.as_computed)
 
 
 def divide(a: Number, b: Number) -> Number:
@@ -55,7 +63,8 @@ def divide(a: Number, b: Number) -> Number:
     if b.nonfinite is FALSE and len(terms) == 1 and offset > 0:
         ((weight, term),) = terms
         if term.op == "exp" and weight > 0 and term.args[0].upper > _LARGEST_EXPONENT:
-            return a * Number(_logistic(math.log(offset / weight) - term.args[0]) * (1 / offset))
+            value = _logistic(math.log(offset / weight) - term.args[0]) * (1 / offset)
+            return a * Number(value, rounding=rounding.of_sigmoid(value, b, offset))
     return a / b
 
 
@@ -68,17 +77,18 @@ def ceil(x: Number) -> Number:
 
 
 def truncate(x: Number) -> Number:
-    if x.value.integer:
+    if (x := x.as_computed()).value.integer:
         return x
     return where(above(ZERO, x), ceil(x), floor(x))
 
 
 def nearest(x: Number, ties_to_even: bool) -> Number:
-    """A continuous argument may go either way at a tie, as at any jump."""
-    up = floor(x + 0.5)
-    if x.value.op != "table" and not graph.spacing(x.value):
+    """Where x + ½ is not exact, its rounding lets a tie go either way, as at any jump."""
+    shifted = x + 0.5
+    up = floor(shifted)
+    if not shifted.rounding.is_exact:
         return up
-    is_tie = equal(up, x + 0.5)
+    is_tie = equal(up, shifted)
     goes_down = _is_odd(up) if ties_to_even else above(ZERO, x)
     return up - Number(is_tie & goes_down)
 
@@ -87,22 +97,29 @@ def _is_odd(x: Number) -> Node:
     return equal(x - floor(x * 0.5) * 2, ONE)
 
 
-def quotient(a: Number, b: Number) -> Number:
-    """a / b, rounded towards 0."""
-    if not (a.value.integer and b.value.integer):
-        return truncate(a / b)
-    # The half keeps the ratio of two integers off the jumps.
-    return floor((absolute(a) + 0.5) / absolute(b)) * _side(a) * _side(b)
-
-
 def _side(x: Number) -> Number:
     return where(above(ZERO, x), -ONE, ONE)
 
 
+def integer_quotient(a: Number, b: Number) -> Number:
+    """a / b, rounded towards 0. XLA gives −1 for an integer over 0."""
+    # The half keeps the ratio off the jumps.
+    size = floor((absolute(a) + 0.5) / extended.maximum(absolute(b), ONE))
+    return where(equal(b, ZERO), -ONE, size * _side(a) * _side(b))
+
+
+def integer_remainder(a: Number, b: Number) -> Number:
+    return a - integer_quotient(a, b) * b
+
+
 def remainder(a: Number, b: Number) -> Number:
-    """With the sign of a."""
+    """With the sign of a. It is exact for the floats that it gets, in any precision."""
     extended.refuse_infinite(b)
-    return a - quotient(a, b) * b
+    a, b = (x.as_computed().with_rounding(rounding.Rounding()) for x in (a, b))
+    spacing = min(graph.spacing(a.value), graph.spacing(b.value))
+    if spacing and a.nonfinite is b.nonfinite is FALSE:
+        return where(equal(b, ZERO), NAN, integer_remainder(a / spacing, b / spacing) * spacing)
+    return a - truncate(a / b) * b
 
 
 def general_power(base: Number, exponent: Number) -> Number:
@@ -120,7 +137,9 @@ def general_power(base: Number, exponent: Number) -> Number:
 
 def atan2(y: Number, x: Number) -> Number:
     extended.refuse_infinite(y, x)
-    return Number(graph.atan2(y.value, x.value), y.nonfinite | x.nonfinite)
+    y, x = y.with_computed_sign(), x.with_computed_sign()
+    value = graph.atan2(y.value, x.value)
+    return Number(value, y.nonfinite | x.nonfinite, rounding=rounding.of_saturating(value, y, x))
 
 
 def hypot(a: Number, b: Number) -> Number:
@@ -132,7 +151,7 @@ def _asinh(a: Node) -> Number:
     return log(size + hypot(size, ONE)) * _side(Number(a))
 
 
-asinh = extend(_asinh, np.arcsinh)
+asinh = extend(_asinh, np.arcsinh, rounding.of_saturating)
 
 
 def acos(x: Number) -> Number:

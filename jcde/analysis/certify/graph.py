@@ -4,46 +4,35 @@ Every node is a finite real number at every point of the box, and knows an inter
 A truth value is a node that is 0 or 1. Whatever the intervals decide is folded into a constant.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+EPS = float(np.finfo(float).eps)
+
 _LONGEST_MERGED_SUM = 16  # a longer one stays a single term, or a recurrence would grow dense
 _LARGEST_ANGLE = 1e6  # SCIP 10 makes invalid cuts of a sine whose argument may reach 1e9
 _LONGEST_ONE_HOT = 100
 _FINEST_SPACING = 2.0**-10
+_numbers = itertools.count()
 
 
 class Untranslatable(Exception):
     """The model holds something that cannot be stated for SCIP. The text says what."""
 
 
-class Graph:
-    """The nodes of one model, in the order of their making. `eps` is the model's precision."""
-
-    def __init__(self, eps: float) -> None:
-        self.eps = eps
-        self.nodes: dict[tuple, Node] = {}
-
-    def variable(self, place: int, lower: float, upper: float, integer: bool) -> "Node":
-        if lower == upper:
-            return constant(lower)
-        return self.add(Node("variable", (), place, lower, upper, integer))
-
-    def add(self, node: "Node") -> "Node":
-        arguments = tuple(arg.lower if arg.is_constant else arg for arg in node.args)
-        node.graph, node.number = self, len(self.nodes)
-        return self.nodes.setdefault((node.op, arguments, node.data), node)
-
-
 class Node:
-    """`OPERATIONS[op](data, *args)`, which lies in [lower, upper]."""
+    """`OPERATIONS[op](data, *args)`, which lies in [lower, upper].
 
-    __slots__ = "_negation args data graph integer is_constant lower number op upper".split()
+    Attributes:
+        number: Greater than those of its arguments.
+        users: The nodes whose latest argument this is, so that none of them is made twice.
+    """
 
-    graph: Graph
+    __slots__ = "_negation args data integer is_constant lower number op upper users".split()
 
     def __init__(
         self,
@@ -57,11 +46,17 @@ class Node:
         self.op, self.args, self.data = op, args, data
         self.lower, self.upper, self.integer = lower, upper, integer
         self.is_constant, self.number = op == "constant", -1
+        self.users: dict[tuple, Node] = {}
         self._negation: Node | None = None
 
     @property
     def magnitude(self) -> float:
         return max(-self.lower, self.upper)
+
+    @property
+    def least(self) -> float:
+        """The least size that it can have."""
+        return max(self.lower, -self.upper, 0.0)
 
     def __add__(self, other: "Node | float") -> "Node":
         return linear([(1.0, self), (1.0, _node(other))])
@@ -114,6 +109,22 @@ def constant(value: float) -> Node:
     return Node("constant", (), None, value, value, value.is_integer())
 
 
+def added(node: Node) -> Node:
+    """The node, or an equal one that was made before."""
+    node.number = next(_numbers)
+    latest = max(node.args, key=lambda arg: arg.number, default=FALSE)
+    if latest.is_constant:
+        return node
+    arguments = tuple(arg.lower if arg.is_constant else arg for arg in node.args)
+    return latest.users.setdefault((node.op, arguments, node.data), node)
+
+
+def variable(place: int, lower: float, upper: float, integer: bool) -> Node:
+    if lower == upper:
+        return constant(lower)
+    return added(Node("variable", (), place, lower, upper, integer))
+
+
 def _node(value: Node | float) -> Node:
     return value if isinstance(value, Node) else constant(value)
 
@@ -146,6 +157,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": lambda _, a, b: np.maximum(a, b),
     "nonnegative": lambda _, a: 1.0 * (a >= 0),
     "zero": lambda _, a: 1.0 * (a == 0),
+    "rounded": lambda _, a: a,
     "either": lambda _, a: np.zeros_like(a),
     "or": lambda _, a, b: np.maximum(a, b),
     "select": lambda _, condition, a, b: np.where(condition > 0.5, a, b),
@@ -169,7 +181,7 @@ def make(
         lower if lower < math.inf else -math.inf,
         upper if upper > -math.inf else math.inf,
     )
-    return unknown[0].graph.add(Node(op, tuple(args), data, float(lower), float(upper), integer))
+    return added(Node(op, tuple(args), data, float(lower), float(upper), integer))
 
 
 def lookup(index: Node, values: Any) -> Node:
@@ -187,11 +199,10 @@ def lookup(index: Node, values: Any) -> Node:
         # So that the tables at i and at i - 1 share their binary variables.
         index, values = terms[0][1], values[:: int(terms[0][0])]
     members = tuple(
-        index.graph.add(Node("member", (index,), index.lower + k, 0.0, 1.0, True))
-        for k in range(len(values))
+        added(Node("member", (index,), index.lower + k, 0.0, 1.0, True)) for k in range(len(values))
     )
     ends, is_integer = (float(values.min()), float(values.max())), not (values % 1).any()
-    return index.graph.add(Node("table", members, (tuple(values.tolist()), 0.0), *ends, is_integer))
+    return added(Node("table", members, (tuple(values.tolist()), 0.0), *ends, is_integer))
 
 
 def terms_of(node: Node) -> tuple[list[tuple[float, Node]], float]:
@@ -201,7 +212,8 @@ def terms_of(node: Node) -> tuple[list[tuple[float, Node]], float]:
     return ([], node.lower) if node.is_constant else ([(1.0, node)], 0.0)
 
 
-def linear(terms: Iterable[tuple[float, Node]], offset: float = 0.0) -> Node:
+def linear(terms: Iterable[tuple[float, Node]], offset: float = 0.0, eps: float = EPS) -> Node:
+    """`eps` is the precision of the weights."""
     weights: dict[Node, float] = {}
     for factor, node in terms:
         inner, shift = (
@@ -211,7 +223,8 @@ def linear(terms: Iterable[tuple[float, Node]], offset: float = 0.0) -> Node:
         for weight, term in inner:
             total = weights.get(term, 0.0) + factor * weight
             # What is left of 0.1 x + 0.2 x - 0.3 x must not be scaled up into a constraint.
-            weights[term] = total if abs(total) > term.graph.eps * abs(factor * weight) else 0.0
+            is_residue = abs(total) <= eps * abs(factor * weight) and total % _FINEST_SPACING
+            weights[term] = 0.0 if is_residue else total
     args = sorted((term for term in weights if weights[term]), key=lambda term: term.number)
     if not args:
         return constant(offset)
@@ -261,7 +274,8 @@ def power(a: Node, exponent: float) -> Node:
     if a.op == "exp":
         return exp(a.args[0] * exponent)
     lower = a.lower if exponent.is_integer() else max(a.lower, 0.0)
-    ends = [lower or 0.0, a.upper or -0.0] + [-0.0, 0.0] * (lower < 0 < a.upper)
+    nearest = spacing(a) if exponent < 0 else 0.0  # to 0, that `a` comes
+    ends = [lower or nearest, a.upper or -nearest] + [-nearest, nearest] * (lower < 0 < a.upper)
     return _monotone("power", a, exponent, ends, a.integer and exponent > 0 and not exponent % 1)
 
 
@@ -358,14 +372,36 @@ def zero(a: Node) -> Node:
     return make("zero", (a if terms[0][0] > 0 else -a,), None, 0, 1, True)
 
 
+def widened(lower: float, upper: float, share: float) -> tuple[float, float]:
+    factors = 1 - share, 1 + share
+    return min(lower * factor for factor in factors), max(upper * factor for factor in factors)
+
+
+def rounded(
+    a: Node, relative: float, absolute: float, path: int, limits: tuple[float, float]
+) -> Node:
+    """A number within `relative` · |a| + `absolute` of `a`, and within limits. SCIP may choose it.
+
+    It stands for a float that the model has computed. `path` tells different floats apart.
+    """
+    terms, offset = terms_of(a)
+    if (terms[0][0] if terms else offset) < 0:
+        return -rounded(-a, relative, absolute, path, (-limits[1], -limits[0]))
+    lower, upper = widened(a.lower, a.upper, relative)
+    ends = max(lower - absolute, limits[0]), min(upper + absolute, limits[1])
+    return added(Node("rounded", (a,), (relative, absolute, path, ends), *ends, False))
+
+
 def either(a: Node) -> Node:
-    """A truth value about `a` that is not known, so that SCIP may choose it: the sign of a zero."""
-    return a.graph.add(Node("either", (a,), None, 0.0, 1.0, True))
+    """A truth value that SCIP may choose, since `a` leaves it open: the sign of a zero."""
+    return added(Node("either", (a,), None, 0.0, 1.0, True))
 
 
 def spacing(a: Node) -> float:
     """A power of two, at most 1, of which `a` is always a multiple; or 0 if none is known."""
     terms, offset = terms_of(a)
+    if a.op == "table":
+        terms = list(zip(a.data[0], a.args, strict=True))
     if not all(term.integer for _, term in terms):
         return 0.0
     finest = 1 / max(number.as_integer_ratio()[1] for number in (offset, *(w for w, _ in terms)))
@@ -392,12 +428,18 @@ def select(condition: Node, a: Node, b: Node) -> Node:
             return condition | b if a is TRUE else ~condition | a
         return (condition & a) | (~condition & b)
     lead = a - b
-    # Beside a much larger number, the smaller one would be lost in this sum.
-    if lead.is_constant and abs(lead.lower) <= 1e6 * max(min(a.magnitude, b.magnitude), 1):
+    # Beside a much larger number, SCIP would lose the smaller one in this sum.
+    is_modest = lead.magnitude <= 1e6 * max(min(a.magnitude, b.magnitude), 1)
+    if lead.is_constant and is_modest and _is_exact_lead(a, b, lead.lower):
         return b + condition * lead
     (a_lower, a_upper), (b_lower, b_upper) = _given(condition, a, 1), _given(condition, b, -1)
     ends = min(a_lower, b_lower), max(a_upper, b_upper)
     return make("select", (condition, a, b), None, *ends, a.integer and b.integer)
+
+
+def _is_exact_lead(a: Node, b: Node, lead: float) -> bool:
+    (first, offset), (second, other) = terms_of(a), terms_of(b)
+    return first == second and math.fsum((offset, -other, -lead)) == 0
 
 
 def _given(condition: Node, branch: Node, side: int) -> tuple[float, float]:

@@ -4,6 +4,7 @@ The common ones are done by NumPy. For the rest, JAX's own primitive moves the e
 so that padding, clamping and dropping are exactly JAX's.
 """
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -116,7 +117,8 @@ def window(equation: Any, *inputs: Any) -> np.ndarray:
 
 def gather(equation: Any, table: Any, indices: Any) -> np.ndarray:
     filling, axes = equation.params["fill_value"], equation.params["dimension_numbers"]
-    entries, (places, outside) = _numbered(table, np.nan if filling is None else filling)
+    filling = np.nan if filling is None else np.asarray(filling, equation.outvars[0].aval.dtype)
+    entries, (places, outside) = _numbered(table, filling)
     settings = equation.params | {"fill_value": int(outside)}
 
     def moved(at: Any) -> Any:
@@ -172,6 +174,37 @@ def scatter(combine: Callable[[Number, Number], Number]) -> Callable[..., np.nda
         return result
 
     return rule
+
+
+@dataclasses.dataclass
+class Reference:
+    """A mutable array, in which a scan keeps its state under `jax_scan3`."""
+
+    array: Any
+
+
+def _access(equation: Any, reference: Reference, *operands: Any) -> Any:
+    """`get` and `swap`: the entries at some indices, over which `swap` writes its first operand."""
+    old, count = reference.array, int(equation.primitive.name == "swap")
+    if isinstance(old, ValueError):
+        return old
+    if any(map(is_symbolic, operands[count:])):
+        raise Untranslatable("its index into a mutable array depends on the variables")
+    if len(operands) == count and equation.outvars[0].aval.shape == old.shape:
+        reference.array = operands[0] if count else old
+        return old
+    entries, (places, *written) = _numbered(old, *operands[:count])
+    moved = jax.new_ref(jax.numpy.asarray(places))
+    read = equation.primitive.bind(moved, *written, *operands[count:], **equation.params)
+    reference.array = np.asarray(entries[np.asarray(moved[...])], object)
+    return entries[np.asarray(read)]
+
+
+REFERENCES: dict[str, Callable[..., Any]] = {
+    "get": _access,
+    "new_ref": lambda _, array: Reference(array),
+    "swap": _access,
+}
 
 
 def select_n(_: Any, which: Any, *cases: Any) -> np.ndarray:

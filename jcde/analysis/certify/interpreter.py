@@ -10,8 +10,11 @@ from jax.extend import source_info_util
 from jax.extend.core import Literal
 
 from jcde.analysis.certify import indexing, linear_systems, primitives, size
-from jcde.analysis.certify.arrays import is_symbolic, known_if_constant, symbolic
+from jcde.analysis.certify.arrays import is_symbolic, known_if_constant, symbolic, with_precision
 from jcde.analysis.certify.graph import Untranslatable
+from jcde.analysis.certify.indexing import Reference
+from jcde.analysis.certify.parameters import check_parameters
+from jcde.analysis.certify.rounding import eps_of
 
 # The primitives that only call a jaxpr, and the parameter that holds it.
 _CALLS = {
@@ -20,6 +23,7 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "custom_vmap_call": "call",
+    "eval_jaxpr": "call_jaxpr",
     "jit": "jaxpr",
     "remat2": "jaxpr",
 }
@@ -52,8 +56,9 @@ class Interpreter:
             return np.asarray(atom.val, atom.aval.dtype) if is_literal else values[atom]
 
         for equation in inner.eqns:
-            if equation.outvars:
-                outputs = self._outputs(equation, [*map(read, equation.invars)])
+            operands = [*map(read, equation.invars)]
+            if equation.outvars or _references(operands):
+                outputs = self._outputs(equation, operands)
                 values.update(zip(equation.outvars, outputs, strict=True))
         return [*map(read, inner.outvars)]
 
@@ -64,45 +69,49 @@ class Interpreter:
             outputs = outputs if isinstance(outputs, list | tuple) else [outputs]
             return [self._checked(*pair) for pair in zip(outputs, equation.outvars, strict=True)]
         except Untranslatable as reason:
-            refusal = ValueError(
-                f"certify cannot translate `{equation.primitive.name}`{self._line()}: {reason}"
-            )
-            return [refusal] * len(equation.outvars)
+            name = equation.primitive.name
+            refusal = ValueError(f"certify cannot translate `{name}`{self._line()}: {reason}")
+            return _spread(refusal, equation, inputs)
         finally:
             self._places.pop()
 
     def _apply(self, equation: Any, inputs: list[Any]) -> Any:
-        name, settings = equation.primitive.name, equation.params
-        refusals = [value for value in inputs if isinstance(value, ValueError)]
-        is_known = not (refusals or any(map(is_symbolic, inputs)))
-        if name in _CALLS:
-            called = settings[_CALLS[name]]
-            rule = None if is_known or refusals else primitives.FUNCTIONS.get(_origin(called))
-            return rule(equation, *inputs) if rule else self.run(called, inputs)
-        if name == "custom_linear_solve" and not is_known:
-            return self._linear_solve(equation, inputs)
-        if refusals:
-            return refusals[:1] * len(equation.outvars)
-        if name in indexing.REARRANGEMENTS and all(type(a) is np.ndarray for a in inputs):
+        name, settings, refusal = equation.primitive.name, equation.params, _refusal(inputs)
+        is_known = not (
+            refusal or _references(inputs) or name == "new_ref" or any(map(is_symbolic, inputs))
+        )
+        is_moved = name in indexing.REARRANGEMENTS and all(type(a) is np.ndarray for a in inputs)
+        if is_known and not is_moved and name not in _CALLS:
+            return _evaluated(equation, inputs)
+        if refusal and name not in (*_CALLS, "custom_linear_solve"):
+            return _spread(refusal, equation, inputs)
+        is_control = name in ("call_hi_primitive", "cond", "custom_linear_solve", "scan", "while")
+        if not (is_control or is_moved or name in _CALLS or name in primitives.RULES):
+            raise Untranslatable("SCIP has no such operation")
+        check_parameters(equation)
+        if is_control:
+            return getattr(self, f"_{name}")(equation, inputs)
+        if is_moved:
             arrays = inputs if is_known else map(symbolic, inputs)
             return indexing.REARRANGEMENTS[name](*arrays, **settings)
-        if is_known:
-            return _evaluated(equation, inputs)
-        if name in ("cond", "scan", "while"):
-            return getattr(self, f"_{name}")(equation, inputs)
-        if any(_is_exotic(v.aval.dtype) for v in (*equation.invars, *equation.outvars)):
-            raise Untranslatable("it needs real numbers of at least 32 bits, or integers")
-        if name not in primitives.RULES:
-            raise Untranslatable("SCIP has no such operation")
-        self._charge(size.operations(equation))
+        if name in _CALLS:
+            called = settings[_CALLS[name]]
+            rule = None if is_known or refusal else primitives.shortcut(_origin(called), equation)
+            return rule(equation, *inputs) if rule else self.run(called, inputs)
+        if name not in indexing.REFERENCES:
+            if any(_is_exotic(v.aval.dtype) for v in (*equation.invars, *equation.outvars)):
+                raise Untranslatable("it needs real numbers of at least 32 bits, or integers")
+            self._charge(size.operations(equation))
         return primitives.RULES[name](equation, *inputs)
 
     def _checked(self, array: Any, variable: Any) -> Any:
-        if isinstance(array, ValueError):
+        if isinstance(array, ValueError | Reference):
             return array
         array, dtype = _as_numpy(array), variable.aval.dtype
         if is_symbolic(array) and dtype.kind == "f":
-            self.eps = max(self.eps, float(np.finfo(dtype).eps))
+            self.eps, array = max(self.eps, eps_of(dtype)), with_precision(array, eps_of(dtype))
+        if is_symbolic(array) and dtype.kind == "b":
+            array = primitives.saturated(array)
         if is_symbolic(array) and dtype.kind in "iu":
             limits = np.iinfo(dtype)
             if any(x.value.lower < limits.min or x.value.upper > limits.max for x in array.flat):
@@ -124,12 +133,22 @@ class Interpreter:
                     return f" at {place}"
         return ""
 
+    def _call_hi_primitive(self, equation: Any, inputs: list[Any]) -> Any:
+        """An operation that JAX defines by others, and expands only when it compiles."""
+        operation = equation.params["_prim"]
+        if type(operation).__name__ == "SearchSorted":
+            return primitives.search_tables(equation, *inputs)
+        expanded = jax.make_jaxpr(
+            lambda *operands: equation.primitive.to_lojax(*operands, **equation.params)
+        )
+        return self.run(expanded(*(v.aval for v in equation.invars)), inputs)
+
     def _cond(self, equation: Any, inputs: list[Any]) -> list[Any]:
         index, branches = inputs[0], equation.params["branches"]
-        if equation.params.get("branches_platforms"):  # these compute the same
-            return self.run(branches[-1], inputs[1:])
         if not is_symbolic(index):
             return self.run(branches[int(np.clip(index, 0, len(branches) - 1))], inputs[1:])
+        if _references(inputs):
+            raise Untranslatable("its branches use a mutable array")
         return [
             _refusal(cases) or indexing.select_n(equation, index, *cases)
             for cases in zip(*(self.run(branch, inputs[1:]) for branch in branches), strict=True)
@@ -165,7 +184,7 @@ class Interpreter:
             self._charge(10)
             carry = self.run(settings["body_jaxpr"], [*inputs[first:second], *carry])
 
-    def _linear_solve(self, equation: Any, inputs: list[Any]) -> Any:
+    def _custom_linear_solve(self, equation: Any, inputs: list[Any]) -> Any:
         """The matrix is read off the product with it; how JAX factorises it does not matter."""
         lengths, multiply = equation.params["const_lengths"], equation.params["jaxprs"].matvec
         operands, right = inputs[: lengths.matvec], inputs[sum(lengths) :]
@@ -200,7 +219,7 @@ def _as_numpy(value: Any) -> Any:
     is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.extended
     )
-    if is_key or isinstance(value, ValueError):
+    if is_key or isinstance(value, ValueError | Reference):
         return value
     return np.asarray(value)
 
@@ -211,6 +230,17 @@ def _is_exotic(dtype: Any) -> bool:
 
 def _refusal(arrays: Sequence[Any]) -> ValueError | None:
     return next((array for array in arrays if isinstance(array, ValueError)), None)
+
+
+def _references(inputs: Sequence[Any]) -> list[Reference]:
+    return [value for value in inputs if isinstance(value, Reference)]
+
+
+def _spread(refusal: ValueError, equation: Any, inputs: Sequence[Any]) -> list[ValueError]:
+    """A refusal in place of each output, and of whatever the equation may have written."""
+    for reference in _references(inputs):
+        reference.array = refusal
+    return [refusal] * len(equation.outvars)
 
 
 def _stacked(rows: Sequence[Any]) -> Any:

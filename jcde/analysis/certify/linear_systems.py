@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from jcde.analysis.certify import graph
+from jcde.analysis.certify import graph, rounding
 from jcde.analysis.certify.extended import Number, any_of, dot, number, refuse_infinite
 from jcde.analysis.certify.graph import FALSE, Node, Untranslatable
 
 MAX_UNKNOWNS = 30
 _LARGEST_BY_DETERMINANTS = 4
-_SMALLEST_EIGENVALUE = 1e-10  # of the largest, below which rounding may have decided its sign
+_SMALLEST_EIGENVALUE = 1e-10  # of the matrix's norm, below which rounding may have decided its sign
 
 
 def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -28,25 +28,35 @@ def solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 
 def _solve_block(matrix: np.ndarray, right: np.ndarray) -> list[Number]:
-    size, known = len(right), [entry.known for entry in matrix.flat]
-    if None not in known:
+    size, entries = len(right), [*matrix.flat, *right]
+    if all(entry.value.is_constant and entry.nonfinite is FALSE for entry in matrix.flat):
+        known = np.reshape([entry.value.lower for entry in matrix.flat], matrix.shape)
         try:
-            inverse = np.linalg.inv(np.reshape(known, matrix.shape))
+            inverse = np.linalg.inv(known)
         except np.linalg.LinAlgError:
             raise Untranslatable("its matrix is singular") from None
-        return [dot([*map(number, row)], [*right]) for row in inverse]
+        solution = [dot([*map(number, row)], [*right]) for row in inverse]
+        return _rounded(solution, entries, np.linalg.cond(known))
     if size > MAX_UNKNOWNS:
         raise Untranslatable(f"it couples {size} unknowns, and the limit is {MAX_UNKNOWNS}")
-    entries = [*matrix.flat, *right]
     refuse_infinite(*entries)
     nodes = [entry.value for entry in entries]
-    reach = _reach(nodes[:-size], nodes[-size:])
+    reach, condition = _reach(nodes[:-size], nodes[-size:]) or (None, math.inf)
     if reach is None and size <= _LARGEST_BY_DETERMINANTS:
-        return _by_determinants(matrix, right)
-    owner = next(node.graph for node in nodes if not node.is_constant)
-    system = owner.add(Node("system", tuple(nodes), (size, reach), -math.inf, math.inf, False))
+        return _rounded(_by_determinants(matrix, right), entries, condition)
+    system = graph.added(Node("system", tuple(nodes), (size, reach), -math.inf, math.inf, False))
     nonfinite = any_of([singular(system), *(entry.nonfinite for entry in entries)])
-    return [Number(unknown, nonfinite) for unknown in unknowns(system)]
+    return _rounded([Number(y, nonfinite) for y in unknowns(system)], entries, condition)
+
+
+def _rounded(solution: list[Number], entries: list[Number], condition: float) -> list[Number]:
+    """With the error of a factorisation, for a matrix of at most this condition number."""
+    size = max(y.value.magnitude for y in solution)
+    errors = [rounding.of_solution(y.value, entries, condition, size) for y in solution]
+    return [
+        y.with_rounding(error._replace(absolute=error.absolute + y.rounding.absolute))
+        for y, error in zip(solution, errors, strict=True)
+    ]
 
 
 def unknowns(system: Node) -> list[Node]:
@@ -85,8 +95,10 @@ def _by_determinants(matrix: np.ndarray, right: np.ndarray) -> list[Number]:
     return [minor((*every[:i], size, *every[i + 1 :])) / minor(every) for i in every]
 
 
-def _reach(entries: Sequence[Node], right: Sequence[Node]) -> tuple[float, ...] | None:
-    """Bounds on |y| that hold in the whole box, without which SCIP cannot relax A y; or None.
+def _reach(entries: Sequence[Node], right: Sequence[Node]) -> tuple[tuple, float] | None:
+    """Bounds on |y| that hold in the whole box, and one on the condition of A; or None.
+
+    SCIP cannot relax A y without bounds on y.
 
     Write C A as a sum of terms t Aₜ, and let Sₜ be the symmetric part of Aₜ. Then t Sₜ is at least
     mid(t) Sₜ − rad(t) |Sₜ|. If the sum L of those is positive definite, yᵀ L y <= yᵀ C b confines y
@@ -107,10 +119,12 @@ def _reach(entries: Sequence[Node], right: Sequence[Node]) -> tuple[float, ...] 
             values, vectors = np.linalg.eigh(_symmetric(factor @ part))
             least -= (term.upper - term.lower) / 2 * (vectors * np.abs(values)) @ vectors.T
         values = np.linalg.eigvalsh(least)
-        if values[0] > _SMALLEST_EIGENVALUE * abs(values[-1]):
+        if values[0] > _SMALLEST_EIGENVALUE * np.linalg.norm(factor @ middle, 2):
             inverse, load = np.linalg.inv(least), np.array([entry.magnitude for entry in right])
             energy = load @ np.abs(factor.T @ inverse @ factor) @ load
-            return tuple((1.001 * np.sqrt(np.diag(inverse) * energy)).tolist())
+            largest = np.reshape([entry.magnitude for entry in entries], middle.shape)
+            condition = np.linalg.norm(largest, 2) * np.linalg.norm(factor, 2) / values[0]
+            return tuple((1.001 * np.sqrt(np.diag(inverse) * energy)).tolist()), float(condition)
     return None
 
 

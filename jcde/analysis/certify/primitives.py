@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.analysis.certify import extended, functions, indexing
+from jcde.analysis.certify import extended, functions, graph, indexing, rounding
 from jcde.analysis.certify.arrays import elementwise, symbolic
 from jcde.analysis.certify.extended import (
     NAN,
@@ -76,7 +76,6 @@ _SCALAR: dict[str, Callable[..., Number]] = {
         [weight * power(x, k) for k, weight in enumerate(weights)]
     ),
     "pow": functions.general_power,
-    "rem": functions.remainder,
     "rsqrt": lambda x: power(x, -0.5),
     "sign": functions.sign,
     "sin": sin,
@@ -113,20 +112,32 @@ def _on_truth_values(rule: Rule) -> Rule:
     return checked
 
 
+def saturated(a: np.ndarray) -> np.ndarray:
+    """JAX adds booleans by OR, as in a product of two boolean matrices."""
+    return elementwise(lambda x: x if graph.is_truth(x.value) else Number(at_least(x, ONE)), a)
+
+
 def _convert(equation: Any, a: np.ndarray) -> np.ndarray:
     def to_integer(x: Number) -> Number:
         extended.refuse_infinite(x)
         return where(x.nonfinite, ZERO, Number(functions.truncate(x).value))
 
-    kind = _kind(equation.outvars[0])
-    if kind == "b":
+    def to_float(x: Number) -> Number:
+        is_integer = _kind(equation.invars[0]) != "f"
+        return x.with_rounding(rounding.of_conversion(x, rounding.eps_of(dtype), is_integer))
+
+    dtype = equation.outvars[0].aval.dtype
+    if dtype.kind == "b":
         return elementwise(lambda x: Number(~equal(x, ZERO)), a)
-    return elementwise(to_integer, a) if kind in "iu" else a
+    return elementwise(to_float if dtype.kind == "f" else to_integer, a)
 
 
-def _divide(equation: Any, a: Any, b: Any) -> np.ndarray:
-    is_float = _kind(equation.outvars[0]) == "f"
-    return each(functions.divide if is_float else functions.quotient)(equation, a, b)
+def _by_kind(of_floats: Callable[..., Number], of_integers: Callable[..., Number]) -> Rule:
+    def rule(equation: Any, *arrays: Any) -> np.ndarray:
+        is_float = _kind(equation.outvars[0]) == "f"
+        return each(of_floats if is_float else of_integers)(equation, *arrays)
+
+    return rule
 
 
 def _round(equation: Any, a: np.ndarray) -> np.ndarray:
@@ -173,6 +184,8 @@ def _sort(equation: Any, *arrays: Any) -> list[np.ndarray]:
     """By exchanges of neighbours, which keeps equal keys in their order."""
     if equation.params["num_keys"] != 1:
         raise Untranslatable("it has several keys")
+    if len(arrays) > 1 and not equation.params["is_stable"]:
+        raise Untranslatable("it leaves the order of equal keys open")
     axis = equation.params["dimension"]
     keys, *others = (np.moveaxis(symbolic(array), axis, 0).copy() for array in arrays)
     for end in range(len(keys) - 1, 0, -1):
@@ -188,6 +201,11 @@ def _sort(equation: Any, *arrays: Any) -> list[np.ndarray]:
 
 
 def _dot_general(equation: Any, a: Any, b: Any) -> np.ndarray:
+    if not isinstance(equation.params["precision"], tuple | None):
+        raise Untranslatable("it names an algorithm, which may round to fewer bits")
+    dtypes = [v.aval.dtype for v in (*equation.invars, *equation.outvars)]
+    if jax.numpy.result_type(*dtypes) != dtypes[-1]:
+        raise Untranslatable("its result has a narrower type than its operands")
     summed, batch = equation.params["dimension_numbers"]
     batches = math.prod(np.shape(a)[axis] for axis in batch[0])
     length = math.prod(np.shape(a)[axis] for axis in summed[0])
@@ -205,27 +223,6 @@ def _dot_general(equation: Any, a: Any, b: Any) -> np.ndarray:
     return np.array(products, object).reshape(equation.outvars[0].aval.shape)
 
 
-def _convolve(equation: Any, a: Any, kernel: Any) -> np.ndarray:
-    """With one entry of the kernel at 1, JAX's own convolution says which entries meet it."""
-    a, kernel = symbolic(a), symbolic(kernel)
-    dtype = equation.outvars[0].aval.dtype
-    places = np.arange(1, a.size + 1, dtype=dtype).reshape(a.shape)
-    units = np.eye(kernel.size, dtype=dtype).reshape(-1, *kernel.shape)
-    met = jax.vmap(lambda unit: equation.primitive.bind(places, unit, **equation.params))(units)
-    entries = np.array([ZERO, *a.flat], object)[np.rint(np.asarray(met)).astype(int)]
-    return _along(lambda column: dot(column, [*kernel.flat]), entries, [0])
-
-
-def _cholesky(_: Any, a: np.ndarray) -> np.ndarray:
-    factor = np.full(a.shape, ZERO, object)
-    for batch in np.ndindex(a.shape[:-2]):
-        lower = factor[batch]
-        for i, j in zip(*np.tril_indices(len(lower)), strict=True):
-            rest = a[batch][i, j] - dot([*lower[i, :j]], [*lower[j, :j]])
-            lower[i, j] = sqrt(rest) if i == j else rest / lower[j, j]
-    return factor
-
-
 def _triangular_solve(equation: Any, a: Any, b: Any) -> np.ndarray:
     a, solution, settings = symbolic(a), symbolic(b).copy(), equation.params
     # y A = b is Aᵀ yᵀ = bᵀ.
@@ -241,31 +238,47 @@ def _triangular_solve(equation: Any, a: Any, b: Any) -> np.ndarray:
     return solution
 
 
-def _searchsorted(equation: Any, ascending: Any, queries: Any) -> np.ndarray:
-    """A count of comparisons, in place of a bisection."""
-    ties = (np.zeros(v.aval.shape, v.aval.dtype) for v in equation.invars)
-    is_right = np.any(equation.primitive.bind(*ties, **equation.params)[0])
-    precedes = _SCALAR["le_to" if is_right else "lt_to"]
-    entries = symbolic(ascending)
+def _search(table: Any, queries: Any, is_right: bool) -> np.ndarray:
+    """A count of comparisons, in place of a bisection. That is right for a table in order."""
+    entries, precedes = symbolic(table), _SCALAR["le_to" if is_right else "lt_to"]
+    if any(_SCALAR["lt_to"](b, a).value is not graph.FALSE for a, b in itertools.pairwise(entries)):
+        raise Untranslatable("its table may not be in ascending order")
     return elementwise(
         lambda x: extended.total([precedes(a, x) for a in entries]), symbolic(queries)
     )
+
+
+def search_tables(equation: Any, tables: Any, queries: Any) -> np.ndarray:
+    """The newer JAX's operation `SearchSorted`, whose first axes may be those of a batch."""
+    settings, aval = equation.params["_prim"].params, equation.outvars[0].aval
+    if unknown := settings.keys() - {"batch_dims", "dimension", "method", "side"}:
+        raise Untranslatable(f"it has the parameter `{min(unknown)}`, which certify does not know")
+    tables, places = np.moveaxis(tables, settings["dimension"], -1), np.empty(aval.shape, object)
+    for row in np.ndindex(tables.shape[:-1]):
+        own = queries[(*row[: settings["batch_dims"]], ...)]
+        places[(*row, ...)] = _search(tables[row], own, settings["side"] == "right")
+    return places
+
+
+def _search_table(equation: Any, table: Any, queries: Any) -> np.ndarray:
+    ties = (np.zeros(v.aval.shape, v.aval.dtype) for v in equation.invars)
+    is_right = bool(np.any(equation.primitive.bind(*ties, **equation.params)[0]))
+    return _search(table, queries, is_right)
 
 
 RULES: dict[str, Rule] = {
     **{name: each(function) for name, function in _SCALAR.items()},
     **{name: _on_truth_values(each(function)) for name, function in _LOGICAL.items()},
     **{name: lambda _, *arrays: list(arrays) for name in _UNCHANGED},
+    **indexing.REFERENCES,
     "argmax": _reduction(_place_of_greatest),
     "argmin": _reduction(lambda entries: _place_of_greatest([-entry for entry in entries])),
-    "cholesky": _cholesky,
-    "conv_general_dilated": _convolve,
     "convert_element_type": _convert,
     "cummax": _cumulative(maximum),
     "cummin": _cumulative(minimum),
     "cumprod": _cumulative(operator.mul),
     "cumsum": _cumulative(operator.add),
-    "div": _divide,
+    "div": _by_kind(functions.divide, functions.integer_quotient),
     "dot_general": _dot_general,
     "dynamic_slice": indexing.window,
     "dynamic_update_slice": indexing.window,
@@ -278,6 +291,7 @@ RULES: dict[str, Rule] = {
     "reduce_or": _on_truth_values(_folding(_LOGICAL["or"])),
     "reduce_prod": _folding(operator.mul),
     "reduce_sum": _reduction(extended.total),
+    "rem": _by_kind(functions.remainder, functions.integer_remainder),
     "round": _round,
     "scatter": indexing.scatter(lambda _, update: update),
     "scatter-add": indexing.scatter(operator.add),
@@ -290,9 +304,27 @@ RULES: dict[str, Rule] = {
     "triangular_solve": _triangular_solve,
 }
 
-# Compiled functions whose insides serve only speed or rounding, by their name and their file's.
-FUNCTIONS: dict[tuple[str, str], Rule] = {
-    ("hypot", "ufuncs.py"): each(functions.hypot),
-    ("searchsorted", "lax_numpy.py"): _searchsorted,
-    ("sincos", "trig.py"): lambda _, a: [elementwise(sin, a), elementwise(cos, a)],
-}
+
+def _broadcast_shape(a: tuple[int, ...], b: tuple[int, ...]) -> tuple[int, ...] | None:
+    try:
+        return np.broadcast_shapes(a, b)
+    except ValueError:
+        return None
+
+
+def shortcut(origin: tuple[str, str], equation: Any) -> Rule | None:
+    """The rule of a compiled function whose insides serve only speed or rounding.
+
+    `origin` is its name and its file's. Those stay the same under `vmap` and `grad`, so the shapes
+    must be those of a plain call too.
+    """
+    inputs, outputs = ([v.aval.shape for v in side] for side in (equation.invars, equation.outvars))
+    match origin, inputs:
+        case ("hypot", "ufuncs.py"), [a, b] if outputs == [_broadcast_shape(a, b)]:
+            return each(functions.hypot)
+        case ("searchsorted", "lax_numpy.py"), [[_], queries] if outputs == [queries]:
+            is_alike = equation.invars[0].aval.dtype == equation.invars[1].aval.dtype
+            return _search_table if is_alike else None
+        case ("sincos", "trig.py"), [a] if outputs == [a, a]:
+            return lambda _, angles: [elementwise(sin, angles), elementwise(cos, angles)]
+    return None

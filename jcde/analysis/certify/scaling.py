@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jcde.analysis.certify.definitions import is_expression
 from jcde.analysis.certify.graph import Node
 
 LARGEST_UNSCALED = 2.0**10
@@ -24,43 +25,48 @@ class Scaling:
         with np.errstate(all="ignore"):
             for node in nodes:
                 guess = float(self._guess(node, abs(value(node))))
-                self._sizes[node] = min(max(guess, _least(node)), node.magnitude)
+                self._sizes[node] = min(max(guess, node.least), node.magnitude)
 
     def divisor(self, node: Node) -> float:
-        """For a variable or an argument."""
+        """For the argument of a function."""
         node = self._resolved(node)
-        size = self._size(node)
+        size = self.size(node)
         if math.isfinite(node.magnitude):
             size = max(size, min(node.magnitude / _TRUST, 1))
         return power_of_two(size)
+
+    def origin(self, node: Node) -> float:
+        """What a variable is measured from. Far from 0, SCIP could not tell its values apart."""
+        return node.lower if node.least > LARGEST_UNSCALED * (node.upper - node.lower) else 0.0
+
+    def variable_divisor(self, node: Node) -> float:
+        return power_of_two(node.upper - node.lower) if self.origin(node) else self.divisor(node)
+
+    def size(self, node: Node) -> float:
+        node = self._resolved(node)
+        return node.magnitude if node.is_constant else self._sizes[node]
 
     def row_divisor(self, node: Node) -> float:
         """A large row is kept fairly large, as dividing it widens SCIP's tolerance."""
         divisor = self.divisor(node)
         return divisor if divisor <= 1 else divisor / LARGEST_UNSCALED
 
-    def _size(self, node: Node) -> float:
-        node = self._resolved(node)
-        return node.magnitude if node.is_constant else self._sizes[node]
-
     def _guess(self, node: Node, value: float) -> float:
         match node.op:
             case "linear":
                 terms = zip(node.data[0], node.args, strict=True)
-                return max(abs(node.data[1]), *(abs(w) * self._size(term) for w, term in terms))
+                return max(abs(node.data[1]), *(abs(w) * self.size(term) for w, term in terms))
+            case "rounded" if is_expression(node):
+                return self.size(node.args[0])
             case "product" | "abs":
-                return math.prod(map(self._size, node.args))
+                return math.prod(map(self.size, node.args))
             case "power":
-                return np.float64(self._size(node.args[0])) ** node.data
+                return np.float64(self.size(node.args[0])) ** node.data
             case "log" | "sin" | "cos":
                 return 1.0
         # What can be 0 may be small by chance. Anything else is small in its units.
-        floor = min(node.magnitude, 1) * (_SMALLEST_SHARE if _least(node) else 1)
+        floor = min(node.magnitude, 1) * (_SMALLEST_SHARE if node.least else 1)
         return min(max(value, floor), _TRUST)
-
-
-def _least(node: Node) -> float:
-    return max(node.lower, -node.upper, 0)
 
 
 def power_of_two(size: float) -> float:

@@ -98,8 +98,6 @@ def run_scip(
             printed.seek(0)
             lines = printed.read().decode(errors="replace").strip().splitlines()
             report.error = lines[-1] if lines else f"exit status {process.returncode}"
-    if report.status in ("unbounded", "inforunbd"):
-        report.bound = -math.inf
     return report
 
 

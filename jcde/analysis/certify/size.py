@@ -21,11 +21,9 @@ def operations(equation: Any) -> float:
     largest = max(results, *map(math.prod, shapes))
     if name == "dot_general":
         return results * math.prod(shapes[0][i] for i in equation.params["dimension_numbers"][0][0])
-    if name == "conv_general_dilated":
-        return results * math.prod(shapes[1])
     if name == "sort":
         return largest * shapes[0][equation.params["dimension"]]
-    if name in ("cholesky", "triangular_solve"):
+    if name == "triangular_solve":
         return largest * shapes[0][-1]
     return _MOVE_COST * largest if name in _MOVES or name.startswith("scatter") else largest
 

@@ -2,20 +2,27 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import numpy as np
 
-from jcde.analysis.certify import graph, size
-from jcde.analysis.certify.arrays import symbolic
+from jcde.analysis.certify import functions, graph, size
+from jcde.analysis.certify.arrays import symbolic, with_precision
 from jcde.analysis.certify.extended import Number, any_of
-from jcde.analysis.certify.graph import Graph, Node
+from jcde.analysis.certify.graph import Node
 from jcde.analysis.certify.interpreter import Interpreter
 from jcde.analysis.flat import FlatProblem
 from jcde.model.traced import TracedModel
 from jcde.modelling.problem import Problem
 
-_values = jax.jit(TracedModel.values)
+BATCH = 64  # points in one call of the user's functions
+
+
+@jax.jit
+def _values(model: TracedModel, points: jax.Array) -> jax.Array:
+    """A loop, and not vmap, which would run both branches of a `cond`."""
+    return jax.lax.map(lambda x: jax.numpy.concatenate(model.values(x)[:3]), points)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,6 +31,7 @@ class Translation:
 
     Attributes:
         eps: The precision in which the user's functions work.
+        equality_band: How far from 0 each h may be. It is 0 unless the user states a tolerance.
     """
 
     flat: FlatProblem
@@ -32,6 +40,7 @@ class Translation:
     g: list[Number]
     h: list[Number]
     eps: float
+    equality_band: np.ndarray
 
     @property
     def outputs(self) -> list[Number]:
@@ -42,9 +51,12 @@ class Translation:
         signature = self.model.signature
         return ["the objective", *signature.inequalities, *signature.equalities]
 
-    @functools.cached_property
-    def equality_tol(self) -> np.ndarray:
-        return np.asarray(self.model.equality_tol, float)
+    @property
+    def aims_at_zero(self) -> bool:
+        return bool(self.h) and not self.flat.problem.states_tolerance
+
+    def with_band(self, band: np.ndarray) -> "Translation":
+        return dataclasses.replace(self, equality_band=np.asarray(band, float))
 
     @functools.cached_property
     def fails(self) -> Node:
@@ -54,12 +66,16 @@ class Translation:
 
     def true_values(self, points: np.ndarray) -> np.ndarray:
         """The outputs by the user's own functions, with a row for each point."""
-        rows = (_values(self.model, point) for point in points.astype(self.model.dtype))
-        return np.array([np.concatenate(jax.device_get(row[:3])) for row in rows], float)
+        batches = np.resize(points, (math.ceil(len(points) / BATCH), BATCH, points.shape[1]))
+        with jax.debug_nans(False), jax.debug_infs(False):  # some points lie on poles, on purpose
+            values = [_values(self.model, batch) for batch in batches.astype(self.model.dtype)]
+        return np.concatenate(values, dtype=float)[: len(points)]
 
-    def are_feasible(self, values: np.ndarray) -> np.ndarray:
+    def violations(self, values: np.ndarray) -> np.ndarray:
+        """The largest violation at each row of outputs, which is 0 if the point is feasible."""
         f, g, h = np.split(values, [1, 1 + len(self.g)], axis=1)
-        return np.isfinite(f[:, 0]) & (g <= 0).all(1) & (np.abs(h) <= self.equality_tol).all(1)
+        excess = np.hstack([g, np.abs(h) - self.equality_band]).max(axis=1, initial=0)
+        return np.where(np.isfinite(f[:, 0]) & ~np.isnan(excess), excess, np.inf)
 
 
 def translate(problem: Problem) -> Translation:
@@ -72,16 +88,19 @@ def translate(problem: Problem) -> Translation:
         raise ValueError(f"certify needs one objective, got {model.signature.objectives}")
     size.check_size(size.foreseen(model.program.jaxpr, [True])[0])
     eps = float(np.finfo(model.dtype).eps)
-    nodes, x = Graph(eps), np.empty(model.dim, object)
+    x = np.empty(model.dim, object)
     lower, upper = flat.with_logs(flat.lower).tolist(), flat.with_logs(flat.upper).tolist()
     for i in range(model.dim):
-        variable = nodes.variable(i, lower[i], upper[i], bool(flat.integer[i]))
-        x[i] = Number(graph.exp(variable) if flat.log[i] else variable, unsigned=True)
+        variable = Number(
+            graph.variable(i, lower[i], upper[i], bool(flat.integer[i])), unsigned=True
+        )
+        x[i] = functions.exp(variable) if flat.log[i] else variable
     interpreter = Interpreter(eps)
     operands = [jax.numpy.asarray(operand) for operand in model.operands]
-    outputs = interpreter.run(model.program.jaxpr, [*operands, x])[:3]
+    outputs = interpreter.run(model.program.jaxpr, [*operands, with_precision(x, eps)])[:3]
     for output in outputs:
         if isinstance(output, ValueError):
             raise output
     (f,), g, h = ([*symbolic(output)] for output in outputs)
-    return Translation(flat, model, f, g, h, interpreter.eps)
+    band = np.asarray(model.equality_band, float)
+    return Translation(flat, model, f, g, h, interpreter.eps, band)

@@ -7,6 +7,7 @@ import numpy as np
 from jcde.analysis.certify.certificate import Certificate
 from jcde.analysis.certify.incumbent import Incumbent
 from jcde.analysis.certify.scip import Report
+from jcde.analysis.certify.translation import Translation
 from jcde.modelling.bounds import USE_X64
 
 _INFEASIBLE = "The problem is infeasible. jcde.conflict names the constraints that clash."
@@ -14,17 +15,32 @@ _ENDINGS = {
     "timelimit": "The time ran out. A larger max_seconds or tighter bounds may close the gap.",
     "userinterrupt": "The proof was interrupted; this is its bound so far.",
     "memlimit": "SCIP ran out of memory; this is its bound so far.",
-    "unbounded": "SCIP found no bound: f may improve without end.",
+    "failed": "SCIP failed ({}); this is its bound so far.",
+    "decades": (
+        "The model spans too many decades for SCIP's tolerances, so there is no proof: after "
+        "scaling, {}, and the limit is 1e9. Narrow the bounds, give a variable log=True, or mark "
+        "a point that fails by NaN in place of a huge penalty."
+    ),
+    "inconsistent": "Two runs of SCIP contradict each other, so there is no proof.",
+    "unknown": "SCIP gave up on numerical trouble, so there is no proof.",
+    "singular": (
+        "There is no proof near a pole or an overflow of the model, where SCIP's tolerances cannot "
+        "follow it. Keep divisors and the arguments of logarithms away from 0, and exponentials "
+        "small, by bounds or constraints."
+    ),
+    "unbounded": "SCIP found no bound: f may improve without end, perhaps near a pole.",
     "inforunbd": "SCIP found no bound: f may improve without end, or no point may be feasible.",
 }
 _UNATTAINED = (
-    "SCIP finished, but no feasible point was found near its bound. The bound may lie at a jump or "
-    "a pole of the model, or SCIP's tolerances may be too coarse for this gap."
+    "SCIP finished, but no feasible point was found near its bound. The bound may lie at a jump of "
+    "the model, where rounding allows either side, or SCIP's tolerances may be too coarse for this "
+    "gap."
 )
 
 
-def judge(incumbent: Incumbent, report: Report, wanted: float) -> Certificate:
-    """The report's bound is in the units of f, which is minimised."""
+def judge(incumbent: Incumbent, report: Report, wanted: float, bounded: Translation) -> Certificate:
+    """The report's bound is on the f of `bounded`, which is minimised."""
+    exact_equalities = bounded.aims_at_zero and not bounded.equality_band.any()
     doubt = _doubt(incumbent, report.bound)
     bound = -math.inf if doubt else min(report.bound, incumbent.least_seen)
     gap = 0.0 if bound == math.inf else incumbent.gap(bound)
@@ -35,11 +51,12 @@ def judge(incumbent: Incumbent, report: Report, wanted: float) -> Certificate:
         within = (
             f"a gap of {wanted:g}" if size == abs(incumbent.fun) else f"{wanted * size:.2g} in f"
         )
-        message = f"The result is the global optimum, to within {within}."
-    elif report.status == "failed":
-        message = f"SCIP failed ({report.error}); this is its bound so far."
+        scope = " for h = 0" if exact_equalities else ""
+        message = f"The result is the global optimum{scope}, to within {within}."
+    elif report.status in _ENDINGS:
+        message = _ENDINGS[report.status].format(report.error)
     else:
-        message = _ENDINGS.get(report.status, _UNATTAINED)
+        message = _UNATTAINED + _advice(incumbent)
     return Certificate(
         bound=incumbent.sign * bound + 0.0,
         result=incumbent.result,
@@ -49,6 +66,7 @@ def judge(incumbent: Incumbent, report: Report, wanted: float) -> Certificate:
         tolerance=incumbent.tolerance,
         seconds=report.seconds,
         interrupted=report.status == "userinterrupt",
+        exact_equalities=exact_equalities,
     )
 
 
@@ -58,9 +76,13 @@ def _doubt(incumbent: Incumbent, bound: float) -> str | None:
     if bound <= incumbent.least_seen + incumbent.tolerance:
         return None
     claim = "infeasible" if bound == math.inf else f"bounded by {incumbent.sign * bound:.10g}"
-    is_coarse = incumbent.flat.problem.dtype == np.float32
     return (
         f"SCIP called the problem {claim}, but a feasible point has f = "
         f"{incumbent.sign * incumbent.least_seen:.10g}, so there is no proof. The model may be too "
         "badly scaled for SCIP's tolerances."
-    ) + f" If float32 is too coarse for it, {USE_X64}." * is_coarse
+    ) + _advice(incumbent)
+
+
+def _advice(incumbent: Incumbent) -> str:
+    is_coarse = incumbent.flat.problem.dtype == np.float32
+    return f" If float32 is too coarse for it, {USE_X64}." * is_coarse

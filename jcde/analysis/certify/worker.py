@@ -18,12 +18,23 @@ from pyscipopt import SCIP_EVENTTYPE, SCIP_STAGE
 from pyscipopt.scip import buildGenExprObj
 
 _REPORT_EVERY = 0.1  # seconds
+_HUGE = 1e15  # SCIP stops near its own infinity, and may take that for the optimum
+_SETTINGS = {
+    # SCIP would keep the argument of a logarithm or a negative power 1e-9 away from 0.
+    "expr/log/minzerodistance": 0.0,
+    "expr/pow/minzerodistance": 0.0,
+    # It would multiply out the square of a sum, whose terms may then cancel beyond its precision.
+    "expr/pow/expandmaxexponent": 1,
+    # With coefficients as small as float32's rounding, these cliques exclude feasible points.
+    "constraints/linear/extractcliques": False,
+}
 
 
 def build(task: dict[str, Any]) -> tuple[Any, dict[int, Any]]:
     """SCIP's model of a `Formulation`, with its start on offer, and its variables."""
     model = pyscipopt.Model()
     model.hideOutput()
+    model.setParams(_SETTINGS)
     variables: dict[int, Any] = {}
     expressions: list[Any] = []
 
@@ -84,10 +95,15 @@ def _side(limit: float) -> float | None:
 
 
 class Reporter(pyscipopt.Eventhdlr):
-    """Sends each better point, and the bound from time to time."""
+    """Sends each better point, and the bound from time to time.
+
+    At its time limit SCIP may discard the node that it is working on, and then overstates its
+    bound. So `timely_bound` is the last one from before that.
+    """
 
     def __init__(self, variables: dict[int, Any], send: Callable[[dict], None]) -> None:
         self.variables, self.send, self.last = variables, send, -math.inf
+        self.timely_bound = -math.inf
 
     def eventinit(self) -> None:
         self.model.catchEvent(SCIP_EVENTTYPE.BESTSOLFOUND, self)
@@ -96,16 +112,19 @@ class Reporter(pyscipopt.Eventhdlr):
     def eventexec(self, event: Any) -> None:
         if event.getType() == SCIP_EVENTTYPE.BESTSOLFOUND:
             self.send(self.best())
-        elif (
-            self.model.getStage() == SCIP_STAGE.SOLVING
-            and time.monotonic() > self.last + _REPORT_EVERY
-        ):
-            self.last = time.monotonic()
-            self.send(self.bound())
+        elif self.model.getStage() == SCIP_STAGE.SOLVING and not self.is_late():
+            self.timely_bound = self.bound()["bound"]
+            if time.monotonic() > self.last + _REPORT_EVERY:
+                self.last = time.monotonic()
+                self.send(self.bound())
+
+    def is_late(self) -> bool:
+        return self.model.getSolvingTime() >= self.model.getParam("limits/time")
 
     def bound(self) -> dict[str, Any]:
         bound = self.model.getDualbound()
         bound = math.copysign(math.inf, bound) if self.model.isInfinity(abs(bound)) else bound
+        bound = -math.inf if bound < -_HUGE else bound
         return {"bound": bound, "seconds": self.model.getSolvingTime()}
 
     def best(self) -> dict[str, Any]:
@@ -114,6 +133,25 @@ class Reporter(pyscipopt.Eventhdlr):
         best = self.model.getBestSol()
         solution = {k: self.model.getSolVal(best, v) for k, v in self.variables.items()}
         return {"solution": solution, "fun": self.model.getSolObjVal(best)}
+
+
+def optimise(task: dict[str, Any], send: Callable[[dict], None]) -> Any:
+    """Returns SCIP's model, after a last report with its status."""
+    began = time.monotonic()
+    model, variables = build(task)
+    reporter = Reporter(variables, send)
+    model.includeEventhdlr(reporter, "reporter", "")
+    model.setParams(task["parameters"])
+    model.setParam("limits/time", min(max(task["seconds"] - (time.monotonic() - began), 0), 1e20))
+    model.optimizeNogil()
+    report = reporter.bound() | reporter.best() | {"status": model.getStatus()}
+    # When SCIP gives up without a reason, it reports its incumbent's f as the bound.
+    if report["status"] in ("unbounded", "inforunbd", "unknown"):
+        report["bound"] = -math.inf
+    elif report["status"] == "timelimit" or reporter.is_late():
+        report |= {"status": "timelimit", "bound": reporter.timely_bound}
+    send(report)
+    return model
 
 
 def main() -> None:
@@ -129,17 +167,11 @@ def main() -> None:
         os.read(0, 1)
         os._exit(0)
 
-    task, began = pickle.load(sys.stdin.buffer), time.monotonic()
+    task = pickle.load(sys.stdin.buffer)
     threading.Thread(target=end_with_parent, daemon=True).start()
     send({"status": "running"})
-    model, variables = build(task)
-    reporter = Reporter(variables, send)
-    model.includeEventhdlr(reporter, "reporter", "")
-    model.setParams(task["parameters"])
-    model.setParam("limits/time", min(max(task["seconds"] - (time.monotonic() - began), 0), 1e20))
-    model.optimizeNogil()
-    send(reporter.bound() | reporter.best() | {"status": model.getStatus()})
-    os._exit(0)  # freeing a large tree takes seconds
+    _model = optimise(task, send)  # kept, as freeing a large tree takes seconds
+    os._exit(0)
 
 
 if __name__ == "__main__":

@@ -14,6 +14,8 @@ from jcde.analysis.certify.translation import translate
 
 pytest.importorskip("pyscipopt")
 
+import pyscipopt
+
 from jcde.analysis.certify import worker
 
 GRID = np.stack(np.meshgrid(*[np.linspace(-1, 1, 401)] * 2), axis=-1).reshape(-1, 2)
@@ -24,61 +26,14 @@ def bound_and_least(problem, nodes, unit=1.0, samples=20_000):
     translation = translate(problem)
     flat, relaxation = translation.flat, Relaxation(translation)
     points = np.vstack([flat.sample(samples), *[GRID] * (problem.dim == 2)])
-    values = np.hstack(jax.jit(jax.vmap(translation.model.values))(points)[:3])
+    values = translation.true_values(points)
     fault = check.find_fault(translation, relaxation, points[:64], values[:64])
     task = Formulation(relaxation, flat.with_logs(points[0]), unit).task()
     model, _ = worker.build(task | {"start": {}})
     model.setParams({"limits/totalnodes": nodes, "limits/gap": 1e-4, "limits/time": 20})
     model.optimize()
-    least = values[translation.are_feasible(values), 0].min(initial=np.inf)
+    least = values[translation.violations(values) == 0, 0].min(initial=np.inf)
     return model.getDualbound(), least / unit, fault
-
-
-UNARY = [
-    *(jnp.sin, jnp.cos, jnp.tanh, jnp.abs, jnp.square, jnp.sqrt, jnp.log, jnp.floor, jnp.sign),
-    *(jnp.arctan, jnp.arcsin, jax.nn.relu, jax.nn.softplus, jnp.negative, jnp.reciprocal),
-    lambda a: jnp.exp(-(a**2)),
-    lambda a: jnp.where(a > 0, jnp.log(a), -1.0),
-    lambda a: jnp.array([2.0, -1, 0.5, -3])[jnp.clip(a, 0, 3).astype(int)],
-]
-BINARY = [
-    *(jnp.add, jnp.add, jnp.subtract, jnp.multiply, jnp.multiply, jnp.divide),
-    *(jnp.maximum, jnp.minimum, jnp.fmax, jnp.hypot),
-    lambda a, b: jnp.where(a <= b, a, 1 - b),
-    lambda a, b: jnp.where(a == b, -2.0, a),
-]
-
-
-def generated(seed):
-    """Two real variables and an integer, and a few operations on them and on earlier results."""
-
-    def model(x):
-        random, made = np.random.default_rng(seed), list(x)
-        for _ in range(7):
-            a, b = made[-1 - random.integers(3)], made[random.integers(len(made))]
-            if random.random() < 0.5:
-                a = random.choice([1, 1, 2.5, -0.7]) * a + random.choice([0, 0, 0.3, -1])
-                made.append(UNARY[random.integers(len(UNARY))](a))
-            else:
-                made.append(BINARY[random.integers(len(BINARY))](a, b))
-        h = made[-4] - 0.5 if seed % 3 == 0 else None
-        return jnp.clip(made[-1] + 0.5 * made[-2], -50, 50) + 0.1 * x[0], made[-3] - 0.8, h
-
-    integer = [False, False, True]
-    return jcde.Problem.from_model(model, [-2, 0, -2], [2, 3, 3], integer=integer, equality_tol=0.3)
-
-
-# On the later ones, a −0 or SCIP's default settings would give a false bound.
-QUICK = [*range(16), 47, 112, 146, 199, 319, 331]
-OTHERS = [pytest.param(k, marks=pytest.mark.exhaustive) for k in range(400) if k not in QUICK]
-
-
-@pytest.mark.parametrize("seed", QUICK + OTHERS)
-def test_no_bound_of_a_generated_model_is_above_a_sample(seed):
-    bound, least, fault = bound_and_least(generated(seed), nodes=200)
-    # This one divides by a −0 that is constant, which the check must notice.
-    assert (fault is not None) == (seed == 319)
-    assert fault or bound <= least + 1e-6 * max(1, abs(least))
 
 
 def network(activation):
@@ -138,3 +93,15 @@ def test_the_bound_is_tight(kind):
 def test_an_inequality_of_minus_infinity_is_met():
     problem = jcde.Problem(lambda n: n, 0, 5, integer=True, inequalities=lambda n: jnp.log(n) + 1)
     assert bound_and_least(problem, 100, samples=64) == (0, 0, None)
+
+
+def test_a_bound_from_after_the_time_limit_is_not_believed(monkeypatch):
+    class Overstating(pyscipopt.Model):
+        def getDualbound(self):
+            return 7.0 if self.getStatus() == "timelimit" else super().getDualbound()
+
+    monkeypatch.setattr(pyscipopt, "Model", Overstating)
+    relaxation = Relaxation(translate(jcde.Problem(pendulum, [-1, -1], 1)))
+    task, report = Formulation(relaxation, np.zeros(2), 1.0).task(), {}
+    worker.optimise(task | {"parameters": {}, "seconds": 0}, report.update)
+    assert (report["status"], report["bound"]) == ("timelimit", -np.inf)

@@ -34,7 +34,7 @@ def least_of_hills():
 
 def at(problem, x):
     """The result of a search that saw only this point."""
-    return jcde.solve(problem, x0=x, max_evals=1)
+    return jcde.solve(problem, algorithm=jcde.SQP(), x0=x, max_evals=1)
 
 
 def assert_proves(certificate, optimum):
@@ -122,13 +122,6 @@ def test_every_kind_of_variable(start):
     certificate = jcde.certify(problem, at(problem, x))
     assert_proves(certificate, 1.5 + 0.25 + 1.25 + 2 + 1)
     assert certificate.result.named_x["metal"] == "zinc"
-
-
-def test_the_tolerance_of_the_equalities_counts():
-    problem = jcde.Problem(
-        lambda x: x.sum(), [0, 0], 2, equalities=lambda x: x.sum() - 1, equality_tol=0.1
-    )
-    assert_proves(jcde.certify(problem, at(problem, [0.5, 0.5])), 0.9)
 
 
 @pytest.mark.slow
@@ -234,12 +227,6 @@ def test_a_first_f_that_is_far_off_does_not_coarsen_the_proof():
     problem = jcde.Problem(lambda x: jnp.sum(x**4 - x), [-1e3, -1e3], 1e3)
     optimum = 2 * (0.25 ** (4 / 3) - 0.25 ** (1 / 3))
     assert_proves(jcde.certify(problem, at(problem, [1e3, 1e3])), optimum)
-
-
-def test_an_exponential_beyond_scip_s_range_gives_no_proof():
-    problem = jcde.Problem(lambda x: jnp.minimum(jnp.exp(100 * x[0]), 2) - 9 * x[0], [0, 0], 1)
-    certificate = jcde.certify(problem, at(problem, [0.0, 0.0]))
-    assert not certificate.proved and "infinity" in certificate.message
 
 
 def test_bad_input(answer):

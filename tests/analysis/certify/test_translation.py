@@ -8,7 +8,7 @@ from jax import lax
 from jax.scipy import linalg
 
 import jcde
-from jcde.analysis.certify import check
+from jcde.analysis.certify import check, graph
 from jcde.analysis.certify.definitions import Relaxation
 from jcde.analysis.certify.translation import translate
 
@@ -74,6 +74,7 @@ MODELS = {
         *(jnp.fmin(jnp.log(x), 0.2), jnp.min(jnp.where(x > 0, x, jnp.inf))),
         jax.scipy.special.xlogy(n**2, n**2),
     ),
+    "a root of at most 0": lambda x, n: jnp.fmin(jnp.sqrt(jnp.array([-1.0, 0])[(n > 0) * 1]), 3),
     "poles": lambda x, n: (
         *(jnp.exp(-1 / n**2), 1 / (1 + 1 / n), jnp.maximum(jnp.log(n), x[0]), jnp.tanh(x[0] / n)),
         *(jnp.minimum(1 / n[0] + 1 / n[1], 3), jnp.arctan(n[0] / n[1]), 1.0 * (jnp.log(n) < 1)),
@@ -81,7 +82,6 @@ MODELS = {
     "products": lambda x, n: (
         *(TABLE @ x, x.prod(), x.var(), jnp.cumsum(x), lax.cumprod(x, reverse=True), lax.cummax(x)),
         *(jnp.einsum("bi,bj,j->bi", TABLE * x, TABLE, x), jnp.cross(x, x**2), jnp.polyval(x, x[0])),
-        jnp.convolve(x, x[:2]),
     ),
     "moves": lambda x, n: (
         *(jnp.roll(x, 1), jnp.pad(x, 1, constant_values=n[0]), jnp.tile(x, 2), x[::-2]),
@@ -106,8 +106,20 @@ MODELS = {
         jnp.median(x),
     ),
     "interpolation": lambda x, n: jnp.interp(x, np.array([-1.5, 0, 0.5, 1]), TABLE[:, 1]),
+    "a search by a sorter": lambda x, n: jnp.searchsorted(TABLE[0], x, sorter=np.array([1, 0, 2])),
+    "a table for each variable": lambda x, n: jax.vmap(jnp.interp)(
+        x, np.sort(TABLE[:3]) / 4, TABLE[1:]
+    ),
+    "booleans": lambda x, n: (
+        (TABLE > 0) @ (x > -1),
+        jnp.cumsum(x > -1, dtype=bool),
+    ),
+    "integers over zero": lambda x, n: [
+        f(n[0].astype(int), n[1].astype(int)) for f in (lax.div, lax.rem, jnp.floor_divide)
+    ],
+    "platforms": lambda x, n: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
+    "scans": lambda x, n: (recurrence(x, False), recurrence(x, True)),
     "loops": lambda x, n: (
-        *(recurrence(x, False), recurrence(x, True)),
         lax.fori_loop(0, 3, lambda i, y: y * x[i] + i, x[0]),
         lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, jnp.cos(c[1])), (0, x))[1],
     ),
@@ -121,11 +133,12 @@ MODELS = {
         jnp.linalg.solve(jnp.eye(5) + jnp.outer(jnp.append(x, n), jnp.arange(5.0)), jnp.ones(5)),
     ),
     "factors": lambda x, n: (
-        *(linalg.cho_solve(linalg.cho_factor(stiffness(x)), x), jnp.linalg.det(stiffness(x))),
+        *(linalg.cho_solve(linalg.cho_factor(TABLE.T @ TABLE), x), jnp.linalg.det(stiffness(x))),
         linalg.solve_triangular(stiffness(x), x, trans=1, lower=True),
     ),
     "transformations": lambda x, n: (
         jax.grad(lambda y: jnp.sum(jnp.tanh(y) * y[0]))(x),
+        jax.grad(lambda y: jnp.interp(y[0], np.sort(TABLE[0]), y))(x),
         jax.checkpoint(jnp.sin)(x) * jax.random.normal(KEY, (3,)),
     ),
 }
@@ -146,6 +159,12 @@ def assert_agrees(model, rtol):
     translated, _ = check.translated_values(translation, points)
     np.testing.assert_allclose(translated, true, rtol=rtol, atol=rtol)
     assert check.find_fault(translation, Relaxation(translation), points, true) is None
+    for output, floats, exact in zip(translation.outputs, true.T, translated.T, strict=True):
+        # A node that stands for a rounded float holds a part of the error itself.
+        if not any(node.op == "rounded" for node in graph.ancestors([output.value])):
+            floats, exact = floats[np.isfinite(floats)], exact[np.isfinite(floats)]
+            error = output.rounding.relative * np.abs(exact) + output.rounding.absolute
+            assert np.all(np.abs(floats - exact) <= error)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -153,7 +172,28 @@ def test_the_values_are_the_model_s(name):
     assert_agrees(MODELS[name], 1e-9)
 
 
-@pytest.mark.parametrize("name", ["activations", "comparisons", "indices"])
+@pytest.mark.parametrize(
+    ("setting", "name"),
+    [("jax_custom_jvp3", "activations"), ("jax_remat3", "transformations"), ("jax_scan3", "scans")],
+)
+def test_under_jax_s_announced_settings(setting, name):
+    if setting not in jax.config.values:
+        pytest.skip("this JAX has no such setting")
+    before = jax.config.values[setting]
+    jax.config.update(setting, True)
+    try:
+        assert_agrees(MODELS[name], 1e-9)
+    finally:
+        jax.config.update(setting, before)
+
+
+QUICK = "arithmetic", "activations", "comparisons", "indices"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in QUICK)) for name in MODELS],
+)
 def test_in_float32(name):
     with jax.enable_x64(False):
         assert_agrees(MODELS[name], 1e-4)
@@ -186,14 +226,46 @@ def rotated(x):
     return jnp.abs(x[0] + 1j * x[1])
 
 
+def applied(x):
+    return x.at[0].apply(jnp.sin).sum()
+
+
+def coarse(x):
+    return jnp.dot(x, x, precision=lax.DotAlgorithmPreset.BF16_BF16_F32)
+
+
+def factored(x):
+    return jnp.nan_to_num(jnp.linalg.cholesky(jnp.diag(x - 1.5)), nan=7.0).sum()
+
+
+def unsorted(x):
+    return 1.0 * jnp.searchsorted(TABLE[0].astype(float), x[0])
+
+
+def unstable(x):
+    return 1.0 * jnp.argsort(x, stable=False)[0]
+
+
 @pytest.mark.parametrize(
     ("function", "operation"),
-    [(special, "lgamma"), (iterated, "while"), (spectrum, "eigh"), (rotated, "convert|complex")],
+    [
+        *((special, "lgamma"), (iterated, "while"), (spectrum, "eigh")),
+        *((rotated, "convert|complex"), (applied, "scatter"), (coarse, "dot_general")),
+        *((factored, "cholesky"), (unsorted, "jit"), (unstable, "sort")),
+    ],
 )
 def test_a_refusal_names_the_operation_and_the_user_s_line(function, operation):
     line = function.__code__.co_firstlineno + 1
     with pytest.raises(ValueError, match=rf"`({operation}).*test_translation.py:{line}\b"):
         translate(jcde.Problem(function, [1, 1], 2))
+
+
+def test_a_parameter_that_a_rule_does_not_know_is_refused():
+    def approximate(x):
+        return lax.exp(x[0], accuracy=lax.Tolerance(atol=0.1))
+
+    with pytest.raises(ValueError, match=r"`exp`.*the parameter `accuracy`"):
+        translate(jcde.Problem(approximate, [1, 1], 2))
 
 
 def test_an_operation_that_no_output_needs_is_not_refused():
