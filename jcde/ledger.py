@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 
 from jcde.backend.fusion import row_sums
-from jcde.backend.precision import as_traced
 from jcde.backend.tracing import on_cpu
 from jcde.blackbox.liveness import Liveness
 from jcde.model import tolerances
@@ -259,8 +258,7 @@ class Ledger:
             reached, paid = called.reached, called.reached & ~called.repeated
             self = self._with_calls(points, called, tests)
         else:
-            with as_traced():
-                points, reached, paid = model.evaluate(x, wanted, level), wanted, wanted
+            points, reached, paid = model.evaluate(x, wanted, level), wanted, wanted
         if self.is_sampling and model.aims_at_zero is not None:
             self = self._with_guess(points, reached)
             points = self.model.judged(points, cast(Tolerances, self.record.tolerances))

@@ -23,10 +23,21 @@ _COSTLY = frozenset(
     cholesky cond eigh geqrf householder_product lu pure_callback qr scan svd triangular_solve while
     """.split()
 )
+_MODEL = "jcde_model"
+
+
+def marked_as_model(function: Callable) -> Callable:
+    """`jax.jit(function)`, under a name that lasts through `vmap` and differentiation."""
+
+    def marked(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    marked.__name__ = marked.__qualname__ = _MODEL
+    return jax.jit(marked)
 
 
 def _is_model(equation: Any) -> bool:
-    return equation.params.get("name") == "model"  # as `Program.call` is named
+    return equation.params.get("name") == _MODEL
 
 
 def rewritten(

@@ -42,6 +42,14 @@ def lone_cpu(tree: PyTree) -> Any:
     return device if _committed_devices(tree) <= {device} else None
 
 
+def host() -> Any:
+    """A CPU for jcde's own arithmetic; the default device if JAX was started without a CPU."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
 def beside(tree: PyTree) -> contextlib.AbstractContextManager:
     """Within this, the default device is the one that these arrays are committed to, if any."""
     devices = _committed_devices(tree)

@@ -4,10 +4,11 @@ import contextlib
 
 import jax
 
+from jcde.backend.scope import callers_settings
 from jcde.backend.tracing import on_cpu
 
 
-def _products(precision: str | None) -> contextlib.AbstractContextManager:
+def _products(precision: str) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if on_cpu() else jax.default_matmul_precision(precision)
 
 
@@ -16,6 +17,9 @@ def full_precision() -> contextlib.AbstractContextManager:
     return _products("highest")
 
 
-def as_traced() -> contextlib.AbstractContextManager:
-    """For the user's model: batching it would fill in any precision that it has left open."""
-    return _products(None)
+def model_precision() -> contextlib.AbstractContextManager:
+    """For tracing the user's model and its derivatives: full, unless the user has chosen another.
+
+    A device computes `A @ x` in full, but in a batch that is a product of matrices, and is rounded.
+    """
+    return _products(callers_settings().values["default_matmul_precision"] or "highest")

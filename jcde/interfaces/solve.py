@@ -1,5 +1,6 @@
 """`solve`: the one call."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -94,6 +95,7 @@ def solve(
 
     if is_staged or is_spread:
         return for_the_user(at_once(search, key, count, programs.finish, is_spread))
+    search = dataclasses.replace(search, is_single=count is None)
     file = None if path is None else Checkpoint.of(path, search, count, with_x0=True)
     loop = Loop(Runs(search, key, count), file, max_seconds, progress)
     output = loop.to_the_end()

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.backend.householder import orthonormal_columns
 from jcde.points import row, with_row
 
 _LARGE = 64  # columns; for fewer, a call of LAPACK costs more than it saves
@@ -13,8 +14,10 @@ def orthogonalised(vectors: Array) -> tuple[Array, Array]:
     """Q with orthonormal or zero rows and a triangular R, such that `vectors = R.T @ Q`."""
     count, length = vectors.shape
     if count >= _LARGE:
-        q, r = jnp.linalg.qr(jnp.pad(vectors, ((0, 0), (0, max(count - length, 0)))).T)
-        return q.T[:, :length], r
+        tall = jnp.pad(vectors, ((0, 0), (0, max(count - length, 0)))).T
+        reflectors, scales = jnp.linalg.qr(tall, mode="raw")
+        q = orthonormal_columns(reflectors.T, scales)
+        return q.T[:, :length], jnp.triu(reflectors.T[:count])
 
     def next_vector(i: Array, loop: tuple[Array, Array]) -> tuple[Array, Array]:
         """Modified Gram–Schmidt."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.backend.branches import marked_as_model
 from jcde.backend.compiling import Kept
 from jcde.backend.fingerprints import Fingerprint, fingerprint, with_derivatives
 from jcde.backend.fusion import EMITTED
@@ -60,7 +61,7 @@ class Program:
             _, g, h, residuals = model(x, operands)
             return residuals, g, h
 
-        self.call, self.fit = jax.jit(values), jax.jit(fit)
+        self.call, self.fit = marked_as_model(values), marked_as_model(fit)
 
     @classmethod
     def of(cls, jaxpr: Any, *, lifted: int = 0, transformed: bool = False) -> "Program":

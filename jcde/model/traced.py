@@ -15,7 +15,7 @@ from jax.extend.core import Literal, jaxprs_in_params
 from jcde.backend.executables import settings
 from jcde.backend.fusion import each, settle
 from jcde.backend.jaxprs import without_constants
-from jcde.backend.precision import as_traced
+from jcde.backend.precision import model_precision
 from jcde.backend.tracing import (
     Static,
     in_transformation,
@@ -105,7 +105,8 @@ def _trace(
         return jnp.atleast_1d(f), g.values, h.values, *[residuals] * (residuals is not None)
 
     shapes = [leaf for leaf in leaves if not isinstance(leaf, Static)]
-    closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
+    with model_precision():
+        closed = jax.make_jaxpr(flat)(shapes, jax.ShapeDtypeStruct((layout.dim,), dtype))
     assert signature is not None
     _check_indices(closed.jaxpr)
     transformed = transformed or is_traced(closed.consts)
@@ -251,7 +252,7 @@ class TracedModel(Model):
         count = objective * self.signature.objectives + self.n_inequalities + self.n_equalities
         if not count:
             return jnp.zeros((0, self.dim), self.dtype)
-        with as_traced():
+        with model_precision():
             # A reverse pass costs about two forward ones, and lets one row's NaN into the others.
             if (2 * count < self.dim and self.program.reverse) or not self.program.forward:
                 _, pull_back = jax.vjp(values, x)
@@ -276,7 +277,7 @@ class TracedModel(Model):
         if hessian == "bfgs":
             return self.jacobian(x, objective=True)
         identity = jnp.eye(self.dim, dtype=self.dtype)
-        with as_traced():
+        with model_precision():
             if hessian == "exact":
                 gradient = jax.grad(lambda x: weights @ jnp.concatenate(self.values(x)))
                 matrix = each(jax.linearize(gradient, x)[1])(identity)

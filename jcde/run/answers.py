@@ -1,12 +1,19 @@
 """The answers to a generated search's requests. The search is padded, and its model is not."""
 
 import dataclasses
+import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.auto.surrogate.adviser import Adviser, surrogate_for
+from jcde.algorithms.with_local_solves import WithLocalSolves
+from jcde.backend.compiling import waiting
+from jcde.backend.meshes import beside, is_bound_to_a_mesh, on_each_device
+from jcde.backend.precision import full_precision
+from jcde.backend.promotion import standard_promotion
 from jcde.blackbox.calls import Waits
 from jcde.model import requests
 from jcde.model.padding import Padding
@@ -21,6 +28,34 @@ class ByTracedModel:
 
     def __call__(self, model: TracedModel, request: Any) -> Any:
         return self.padding.pad(model.answer(self.padding.cut(request), self.hessian))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@standard_promotion()
+def _on_device(answer: ByTracedModel, model: TracedModel, request: Any) -> Any:
+    with full_precision():
+        return on_each_device(answer, is_bound_to_a_mesh(model.program.jaxpr))(model, request)
+
+
+class ByDevice:
+    """For a search on the host whose traced model is on an accelerator."""
+
+    def __init__(self, search: Search) -> None:
+        model, algorithm = search.task.model, search.algorithm
+        assert isinstance(model, TracedModel) and isinstance(algorithm, WithLocalSolves)
+        self._answer = ByTracedModel(search.padding, algorithm.options(model).hessian)
+        with beside(model):
+            self._model = jax.device_put(model.general)
+        self._compiled: set[type] = set()
+
+    def __call__(self, request: Any, **run: Any) -> Waits[Any]:
+        yield from ()  # only a black box keeps its search waiting
+        if type(request) not in self._compiled:
+            with waiting("the model"), beside(self._model):
+                _on_device.lower(self._answer, self._model, request).compile()
+            self._compiled.add(type(request))
+        with beside(self._model):
+            return jax.device_get(_on_device(self._answer, self._model, request))
 
 
 def _suggested(points: list[np.ndarray], dim: int, room: int, dtype: Any) -> requests.Suggested:

@@ -1,4 +1,4 @@
-"""The two drivers of a search's programs: a loop in XLA, and for a black box a loop in Python."""
+"""The two drivers of a search's programs: a loop in XLA, and a loop in Python."""
 
 import functools
 from collections.abc import Callable
@@ -117,7 +117,7 @@ class InPython:
         waited_for(self._program.objects, "the search")
 
     def run(self, answer: Callable | None, *arguments: Any) -> Waits[Any]:
-        """The program's output. `answer` is a `ByBlackBox` for this run."""
+        """The program's output. `answer` is a `ByBlackBox` for this run, or a `ByDevice`."""
         requests = self._program.run(self._task, *arguments)
         while True:
             try:

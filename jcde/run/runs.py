@@ -13,7 +13,7 @@ from jcde.backend.meshes import is_placed, lone_cpu
 from jcde.blackbox.calls import Waits
 from jcde.ledger import Record
 from jcde.run import programs
-from jcde.run.answers import ByBlackBox
+from jcde.run.answers import ByBlackBox, ByDevice
 from jcde.run.drivers import InPython, InXLA, state_shapes
 from jcde.run.memory import check_memory
 from jcde.run.programs import State
@@ -40,14 +40,17 @@ class Runs:
     ) -> None:
         self.search, self.words, self.count, self.finish = search, key_words(key), count, finish
         given = search.task, self.words, search.x0
-        self._is_placed = search.box is None and lone_cpu(given) is None and is_placed(given)
-        if search.box is not None or self._is_placed:
+        in_python = search.is_driven_by_python
+        self._is_placed = not in_python and lone_cpu(given) is None and is_placed(given)
+        if in_python or self._is_placed:
             self.schedule = Schedule(count or 1, (count or 1) if self._is_placed else 1, [None])
         else:
             self.schedule = Schedule.of(count or 1, [lone_cpu(given)] if is_placed(given) else None)
         self._is_mapped, self._calls = self.schedule.size > 1, dict[tuple, Any]()
+        self._answers: Any = None
+        if in_python:
+            self._answers = ByDevice(search) if search.box is None else ByBlackBox(search)
         if search.box is not None:
-            self._answers = ByBlackBox(search)
             remembers = count is None and isinstance(search.algorithm, WithLocalSolves)
             search.box.table.remembers = remembers
         self._first = self.words, search.padded(search.x0)
@@ -64,7 +67,7 @@ class Runs:
         """It begins to compile when it is first named."""
         if (program, device) not in self._calls:
             search, needs_model = self.search, program is not self.finish or self._is_mapped
-            if search.box is not None or (search.is_generated and not needs_model):
+            if search.is_driven_by_python or (search.is_generated and not needs_model):
                 driver: Any = InPython(search, program, *arguments)
             else:
                 driver = InXLA(search, program, self._is_mapped)
@@ -103,7 +106,7 @@ class Runs:
             outputs = []
             for piece, driver in drivers.items():
                 seed = getattr(own[piece], "seed", None)
-                answer = self.search.box and functools.partial(self._answers, run=piece, seed=seed)
+                answer = self._answers and functools.partial(self._answers, run=piece, seed=seed)
                 outputs.append((yield from driver.run(answer, *shared, own[piece])))
             return outputs
 

@@ -30,6 +30,7 @@ class Search:
         model: The task's model, but with the tangents that the derivatives of the answer need.
         x0: The points to evaluate first: a black box's probes, the user's, and the best known ones.
         data: The arrays in the user's `args`, by which a checkpoint knows its problem.
+        is_single: Whether it is one run, from its start to its end outside any transformation.
     """
 
     algorithm: Algorithm
@@ -39,6 +40,7 @@ class Search:
     box: BlackBox | None
     workers: Workers
     data: list[Any]
+    is_single: bool = False
 
     @property
     def max_evals(self) -> int:
@@ -51,9 +53,20 @@ class Search:
         check_choice("JCDE_BACKEND", backend, ("native", "xla"))
         if self.box is not None:
             return True
-        with beside((self.task, self.x0)):
-            suits = isinstance(self.algorithm, WithLocalSolves) and on_cpu()
+        # A generated search asks for one point at a time, and `batch_size` asks for more.
+        is_narrow = self.is_single and getattr(self.algorithm, "batch_size", None) in (None, 1)
+        suits = isinstance(self.algorithm, WithLocalSolves) and (self._is_on_cpu or is_narrow)
         return suits and backend == "native" and is_usable()
+
+    @property
+    def is_driven_by_python(self) -> bool:
+        """Whether its model is a black box, or on another device than the search."""
+        return self.box is not None or (self.is_generated and not self._is_on_cpu)
+
+    @functools.cached_property
+    def _is_on_cpu(self) -> bool:
+        with beside((self.task, self.x0)):
+            return on_cpu()
 
     @functools.cached_property
     def padding(self) -> Padding:

@@ -117,7 +117,7 @@ class Staged:
             if (answer := self.answer) is not None:
                 model = dataclasses.replace(task.model, ask=lambda it, _: answer(shared, it))  # type: ignore[call-arg]
                 task = dataclasses.replace(task, model=model)
-            with full_precision():  # around `fused` it would reach the model, as runs are batched
+            with full_precision():
                 return program(self.algorithm, task, *arguments)
 
         return fused(together)(shared, task, *arguments)

@@ -181,12 +181,12 @@ def test_the_runs_share_a_model_s_weights(network):
     assert all(math.prod(shape) == 101 * 103 for shape in made if {101, 103} <= set(shape))
 
 
-def test_only_our_own_products_ask_for_full_precision(network):
+def test_all_products_ask_for_full_precision(network):
     precisions = {True: set(), False: set()}
     for equation in network:
         if equation.primitive.name == "dot_general":
             precisions[(101, 103) in shapes(equation.invars)].add(equation.params["precision"])
-    assert precisions == {True: {None}, False: {(lax.Precision.HIGHEST,) * 2}}
+    assert precisions[True] == precisions[False] == {(lax.Precision.HIGHEST,) * 2}
 
 
 def halvings(number, kind):

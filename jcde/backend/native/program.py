@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jcde.backend.interpreter import no_collections
+from jcde.backend.meshes import host
 from jcde.backend.native import foreign, llvm
 from jcde.backend.native.functions import Functions
 from jcde.backend.native.graph import graph_of
@@ -74,13 +75,15 @@ class Program:
         def arrays_at(site: int) -> tuple[list, ...]:
             return tuple([slot.within(memory) for slot in slots] for slots in self.sites[site][1:])
 
-        address = memory.ctypes.data
+        address, device = memory.ctypes.data, host()
         while site := resume(address):
             name, (operands, results) = self.sites[site].name, arrays_at(site)
             if name not in self.equations:
                 yield Waiting(name, operands, results)
                 continue
-            for result, array in zip(results, self.jitted[name](*operands), strict=True):
+            with jax.default_device(device):
+                answers = self.jitted[name](*operands)
+            for result, array in zip(results, answers, strict=True):
                 result[...] = array
         return with_keys([slot.within(memory).copy() for slot in ends.operands], self.shapes)
 

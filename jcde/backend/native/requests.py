@@ -75,6 +75,8 @@ def by_xla(equation: Any) -> Callable:
     """The equation as a JAX function of its slots."""
     primitive, params = equation.primitive, equation.primitive.get_bind_params(equation.params)
     avals = [atom.aval for atom in equation.invars]
+    if primitive is jax.lax.dot_general_p:  # without a CPU it runs on a device that would round
+        params = params | {"precision": (jax.lax.Precision.HIGHEST,) * 2}
 
     def answer(*operands: Array) -> list[Array]:
         return without_keys(primitive.bind(*with_keys(operands, avals), **params))

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from jcde.backend import cache
 from jcde.backend.compiling import Kept, in_background, types_of, waited_for
+from jcde.backend.meshes import host
 from jcde.backend.native.program import Program, generate
 from jcde.backend.native.requests import Site, Slot
 from jcde.backend.settings import Settings
@@ -32,7 +33,8 @@ def program(function: Callable, arguments: tuple, identity: Hashable) -> Program
     """
     leaves, structure = jax.tree.flatten(arguments)
     types = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in types_of(leaves)]
-    key = identity, tuple((like.shape, like.dtype) for like in types), x64_enabled()
+    described = tuple((like.shape, like.dtype) for like in types)
+    key = identity, described, x64_enabled(), host().platform
 
     def begin() -> Future:
         path = cache.entry(repr(key)) if isinstance(identity, str) else None
@@ -82,6 +84,11 @@ def _shapes(described: Any) -> Any:
     return None
 
 
+def _export_platforms() -> list[str] | None:
+    """Those of `host`. JAX would export for the default device, even beside a CPU."""
+    return ["cpu"] if host().platform == "cpu" else None
+
+
 def _to_bytes(program: Program) -> bytes:
     """A ZIP file, with the equations in JAX's form for exported functions."""
     file, inputs = io.BytesIO(), {site.name: site.operands for site in program.sites}
@@ -92,7 +99,8 @@ def _to_bytes(program: Program) -> bytes:
         for number, code in enumerate(program.objects.result()):
             archive.writestr(f"object {number}", code)
         for name, answer in program.jitted.items():
-            exported = jax.export.export(answer)(*(slot.like for slot in inputs[name]))
+            export = jax.export.export(answer, platforms=_export_platforms())
+            exported = export(*(slot.like for slot in inputs[name]))
             archive.writestr(name, bytes(exported.serialize()))
     return file.getvalue()
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.backend.householder import orthonormal_columns
 from jcde.local.qp.active_set import Program, Solution, review, solve_qp
 from jcde.local.qp.interior_point import Estimate, estimate
 from jcde.points import choose
@@ -197,7 +198,7 @@ def _solution(program: Program, working: _WorkingSet, factors: _Factors) -> Solu
 
     def invert(size: int) -> Array:
         chosen, reflectors = factors.order[:size], factors.reflectors[:size]
-        basis = lax.linalg.householder_product(reflectors.T, factors.scales[:size]).T
+        basis = orthonormal_columns(reflectors.T, factors.scales[:size]).T
         inverse = _divide(_triangle(reflectors, active[chosen]), basis, True)
         place = jnp.cumsum(active) - 1
         return jnp.where(active[:, None], inverse[place], 0)
