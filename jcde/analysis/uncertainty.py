@@ -18,8 +18,10 @@ from jcde.modelling.arrays import real_array
 from jcde.modelling.layout import Layout
 from jcde.modelling.problem import Problem
 from jcde.result import Result
+from jcde.status import Status
 
 _TOUCHING = 1e-3  # a constraint this many standard errors from the answer may be active
+_CONVERGED = 0.05  # a fit this many standard errors from the least sum of squares has converged
 _SHOWN_ROWS = 60
 
 
@@ -35,10 +37,12 @@ class Uncertainty:
             variable and any other it is NaN.
         correlation: Likewise. A variable that is held is correlated with no other.
         sigma: The standard deviation of one residual, as given or as estimated.
-        degrees_of_freedom: The residuals, less the directions in which they determine x.
+        degrees_of_freedom: The observations, less the directions in which they determine x. A
+            residual that is zero and does not change with x, as padding is, is no observation.
         values: The flat answer, with the index of each Choice's option.
         held: Which flat variables are integers, choices, or pinned by bounds and constraints.
         determined: Which are held, or determined by the data.
+        converged: Whether the answer is a least sum of squares. If not, the errors mean little.
     """
 
     standard_errors: PyTree
@@ -49,6 +53,7 @@ class Uncertainty:
     values: Array
     held: Array
     determined: Array
+    converged: Array
     layout: Layout = static_field()
 
     @property
@@ -84,6 +89,11 @@ class Uncertainty:
             return ["There are no errors: the solve failed, or the model has no Jacobian there."]
         if np.isnan(errors).any():
             remarks = ["There are too few residuals to estimate the noise: pass `sigma`."]
+        if not self.converged:
+            remarks.append(
+                "The fit has not converged, so these values and errors are not to be trusted. "
+                "Go on with x0=result.x, or with a larger budget."
+            )
         if self.undetermined:
             remarks.append(f"The data do not determine {', '.join(self.undetermined)}.")
         return remarks
@@ -122,7 +132,7 @@ def uncertainty(problem: Problem, result: Result, *, sigma: Any = None) -> Uncer
     # A step in a logarithm is a relative step in the variable.
     stretch = jnp.where(layout.mask_of(problem.logs), values, 1)
     return for_the_caller(
-        _uncertainty(layout, counts, linear, values, stretch, sigma, result.success)
+        _uncertainty(layout, counts, linear, values, stretch, sigma, result.success, result.status)
     )
 
 
@@ -171,14 +181,18 @@ def _uncertainty(
     stretch: Array,
     sigma: Array | None,
     success: Array,
+    status: Array,
 ) -> Uncertainty:
     rows = len(linear.values) - sum(counts)
     residuals, jacobian = linear.values[:rows], linear.jacobian[:rows]
+    observations = ((residuals != 0) | (jacobian != 0).any(1)).sum(dtype=np.int32)
+    noise = _norms(residuals) / jnp.sqrt(jnp.maximum(observations, 1).astype(values.dtype))
     # Each variable is measured by its effect on the residuals, so that no test depends on units.
     norms = _norms(jacobian.T)
     unit = 1 / jnp.where(norms > 0, norms, 1)
     jacobian *= unit
-    active = _active_rows(linear, counts, jacobian, jnp.where(norms > 0, unit, 0), unit)
+    reach = jnp.where(norms > 0, unit, 0)
+    active, could_leave = _active_rows(linear, counts, jacobian, reach, unit, noise)
     free = _null_projector(active, linear.accuracy)
     held = jnp.diag(free) < jnp.finfo(free.dtype).eps
     free = jnp.where(held | held[:, None], 0, free)
@@ -191,11 +205,18 @@ def _uncertainty(
     is_null = singular <= linear.accuracy * singular[0]
     determined = ~(jnp.where(is_null, directions.T**2, 0).sum(1) > linear.accuracy)
     root = free @ directions.T * jnp.where(is_null, 0, 1 / singular)
-    freedom = rows - jnp.round(jnp.trace(free)).astype(np.int32) + is_null.sum(dtype=np.int32)
+    rank = jnp.round(jnp.trace(free)).astype(np.int32) - is_null.sum(dtype=np.int32)
+    freedom = observations - rank
+    # Bates and Watts's offset: by how much a Gauss–Newton step would still change the residuals.
+    offset = _norms(residuals @ jacobian @ root)
+    rounding = 16 * jnp.finfo(values.dtype).eps * (abs(linear.x) * norms).sum()
+    is_least = (
+        offset <= _CONVERGED * (noise if sigma is None else sigma) + rounding
+    ) & ~could_leave
+
     if sigma is None:
         estimate = _norms(residuals) / jnp.sqrt(freedom.astype(values.dtype))
         sigma = jnp.where(freedom > 0, estimate, np.nan)
-
     lengths = _norms(root)
     errors = jnp.where(held, 0, jnp.where(determined, sigma * lengths * unit * stretch, np.inf))
     normalised, diagonal = _normalised(root), jnp.eye(layout.dim, dtype=bool)
@@ -212,6 +233,7 @@ def _uncertainty(
         values=values,
         held=held & known,
         determined=determined | ~known,
+        converged=success & ((status == np.int32(Status.CONVERGED)) | is_least),
         layout=layout,
     )
 
@@ -228,16 +250,23 @@ def _normalised(rows: Array) -> Array:
 
 
 def _active_rows(
-    linear: Linearization, counts: tuple[int, int], jacobian: Array, reach: Array, unit: Array
-) -> Array:
+    linear: Linearization,
+    counts: tuple[int, int],
+    jacobian: Array,
+    reach: Array,
+    unit: Array,
+    noise: Array,
+) -> tuple[Array, Array]:
     """The unit gradients of the constraints and bounds that hold the answer, and zeros for others.
 
     An inequality or a bound holds it only with a multiplier. One that a search has drifted onto,
     along a direction that the data leave free, would otherwise make that direction look known.
+    Also returns whether a multiplier has the wrong sign, so that leaving its constraint would gain.
 
     Args:
         jacobian: That of the residuals, in `unit`s.
         reach: The change of each variable that changes the residuals by 1, or 0 if none does.
+        noise: The root mean square of the observations' residuals.
     """
     x, eps = linear.x, jnp.finfo(linear.x.dtype).eps
     residuals, g, _ = jnp.split(linear.values, [len(jacobian), len(jacobian) + counts[0]])
@@ -245,7 +274,6 @@ def _active_rows(
     equal = jnp.concatenate([jnp.arange(sum(counts)) >= counts[0], linear.lower == linear.upper])
     to_bound = jnp.minimum(x - linear.lower, linear.upper - x)
     slack = jnp.concatenate([-g, jnp.zeros(counts[1], x.dtype), to_bound])
-    noise = _norms(residuals) / len(residuals) ** 0.5
     touching = slack <= jnp.abs(gradients) @ (_TOUCHING * noise * reach + eps ** (2 / 3) * abs(x))
     rows = jnp.where(touching[:, None], _normalised(gradients * unit), 0)
 
@@ -253,7 +281,11 @@ def _active_rows(
     multipliers = jnp.linalg.lstsq(rows.T, gradient, rcond=linear.accuracy)[0]
     size = _norms(residuals) + jnp.where(reach > 0, abs(x) / unit, 0).sum()
     error = 10 * _norms(gradient - multipliers @ rows) + 16 * eps * size
-    return jnp.where((equal | (jnp.abs(multipliers) > error))[:, None], rows, 0)
+    holds = equal | (jnp.abs(multipliers) > error)
+    outward = jnp.where(x - linear.lower < linear.upper - x, -1, 1)
+    inward_gain = multipliers * jnp.concatenate([jnp.ones(sum(counts), x.dtype), outward])
+    could_leave = (holds & ~equal & (inward_gain > _CONVERGED * noise)).any()
+    return jnp.where(holds[:, None], rows, 0), could_leave
 
 
 def _null_projector(rows: Array, accuracy: Array) -> Array:

@@ -24,6 +24,7 @@ def at(problem, x):
     rows = read_points(problem.layout, problem.options, x, "x").astype(problem.dtype)
     fields = dict.fromkeys(field.name for field in dataclasses.fields(jcde.Result))
     fields |= {"fun": f, "inequalities": g, "equalities": h, "success": np.True_}
+    fields |= {"status": np.int32(jcde.Status.BUDGET_SPENT)}
     fields |= {"x": problem.layout.unflatten(rows[0]), "terms": Terms(problem.layout)}
     return jcde.Result(**fields | {"coordinates": coding and coding.encode(rows)[0]})
 
