@@ -1,5 +1,6 @@
 """How a result is printed."""
 
+import collections
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jcde.status import Status
 _SHOWN_CONSTRAINTS = 20
 _SHOWN_VARIABLES = 60
 _SHOWN_OPTIMA = 5
+_SHOWN_FAILURES = 10
 _LABEL_WIDTH = 9  # at least
 _OPTIMAL = 1e-3  # an optimality that even float32 and finite differences reach at a local optimum
 
@@ -19,15 +21,50 @@ def summary(result: Any) -> str:
     """The text of a `Result` whose values are known."""
     if np.ndim(result.fun) == 0:
         return _of_one_run(result)
-    best, succeeded = result, np.asarray(result.success)
-    while np.ndim(best.fun):
-        best = best.best()
+    if not np.size(result.fun):
+        return "An empty batch of results."
+    if not result.terms.has_runs:
+        return _of_a_batch(result, "")
+    if np.ndim(result.fun) == 1:
+        return _of_runs(result)
+    return _of_a_batch(result.best(), f", by the best of {counted(result.fun.shape[-1], 'run')}")
+
+
+def _of_runs(result: Any) -> str:
+    succeeded = np.asarray(result.success)
     heading = f"{succeeded.sum()} of {succeeded.size} runs found a feasible point"
     if succeeded.any():
         funs = np.asarray(result.fun)[succeeded]
         worst = funs.min() if result.terms.maximize else funs.max()
         heading += f" (f: median {np.median(funs):.10g}, worst {worst:.10g})"
-    return f"{heading}. The best run:\n{_of_one_run(best)}"
+    return f"{heading}. The best run:\n{_of_one_run(result.best())}"
+
+
+def _of_a_batch(result: Any, how: str) -> str:
+    """Its problems differ, so none of them is the best."""
+    succeeded, statuses = np.asarray(result.success), np.asarray(result.status)
+    entries = []
+    for code, count in collections.Counter(statuses.ravel().tolist()).most_common():
+        failed = np.argwhere((statuses == code) & ~succeeded)
+        which = f", failed: {_indices_text(failed)}" if len(failed) else ""
+        entries.append((Status(code).name, f"{count:,}{which}"))
+    if succeeded.any():
+        least, median, most = np.quantile(np.asarray(result.fun)[succeeded], [0, 0.5, 1])
+        entries.append(("fun", f"from {least:.7g} to {most:.7g}, with the median {median:.7g}"))
+    width = max(len(name) for name, _ in entries) + 1
+    return "\n".join(
+        [
+            f"{succeeded.sum():,} of {counted(succeeded.size, 'problem')} succeeded{how}.",
+            *(_line(name.ljust(width), text) for name, text in entries),
+            "result[i] is one of them, and result.table() has them all.",
+        ]
+    )
+
+
+def _indices_text(indices: np.ndarray) -> str:
+    shown = ", ".join(str(index.tolist()) for index in indices[:_SHOWN_FAILURES])
+    hidden = len(indices) - _SHOWN_FAILURES
+    return shown + f" and {hidden:,} more" * (hidden > 0)
 
 
 def _of_one_run(result: Any) -> str:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jcde.ledger import Ledger
 from jcde.model.model import Model, Signature
 from jcde.modelling.bounds import USE_X64
 from jcde.modelling.coding import Coding
+from jcde.modelling.columns import variable_columns
 from jcde.modelling.layout import Layout
 from jcde.modelling.options import pick
 from jcde.modelling.outputs import stated_slack
@@ -25,6 +27,7 @@ _MET_NOISE = (
     " The functions gave different values at one point, so this result is a lucky draw, and may "
     "not be feasible. Pass noisy=True to the Problem."
 )
+_COLUMNS = "fun", "success", "status", "violation", "nfev"
 
 
 class History(NamedTuple):
@@ -67,6 +70,8 @@ class Terms:
         is_local: Whether the algorithm sought only local optima.
         met_noise: Whether a black box that was not declared noisy gave two values at one point.
         missing_calls: How many of a black box's calls `Result.calls` lacks.
+        has_runs: Whether the last batch axis holds the runs of one problem. Only the wording
+            depends on it, so a row of several runs has the pytree structure of one run.
     """
 
     layout: Layout | None = None
@@ -75,6 +80,7 @@ class Terms:
     is_local: bool = False
     met_noise: bool = False
     missing_calls: int = 0
+    has_runs: bool = dataclasses.field(default=False, compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -82,7 +88,8 @@ class Terms:
 class Result:
     """The best point evaluated: feasible before infeasible, then best f, or least violation.
 
-    With `runs=R`, or under `vmap`, every field has a leading axis.
+    With `runs=R`, or under `vmap`, every field has a leading axis. Then `len(result)` is its
+    length, `result[i]` is one result, and a slice or a mask picks several.
 
     Attributes:
         x: The point, shaped like the variables, with the option of each Choice.
@@ -192,9 +199,74 @@ class Result:
         xp = array_module((self.fun, self.violation))
         fun, violation = xp.asarray(self.fun), xp.asarray(self.violation)
         keys = -fun if self.terms.maximize else fun, xp.where(xp.isfinite(fun), violation, np.inf)
-        best = xp.lexsort(keys)[0]
-        # A known index also suits the NumPy arrays that hold a black box's options.
-        return rows(self, best if is_traced(best) else int(best)).with_calls(self.calls)
+        return self[xp.lexsort(keys)[0]]
+
+    def __len__(self) -> int:
+        return self._batch_shape()[0]
+
+    def __bool__(self) -> bool:
+        return True  # or Python would ask for the length, which one result lacks
+
+    def __iter__(self) -> Iterator["Result"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Result":
+        shape, has_runs = self._batch_shape(), self.terms.has_runs
+        if is_traced(index):
+            picked = rows(self, index)
+        else:
+            # NumPy refuses an index that is out of range, where JAX would clamp it.
+            places = tuple(axis[index] for axis in _places(shape))
+            picked = jax.tree.map(lambda leaf: _taken(leaf, places), self)
+            has_runs &= all(np.ndim(axis) and (axis == axis[..., :1]).all() for axis in places[:-1])
+        terms = dataclasses.replace(self.terms, has_runs=has_runs and np.ndim(picked.fun) > 0)
+        return dataclasses.replace(picked, terms=terms).with_calls(self.calls)
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not np.ndim(self.fun):
+            raise TypeError(
+                "this is the result of one solve, and only that of `runs` or of a batch has a "
+                "length and rows. Read its fields by name, as in result.x"
+            )
+        return np.shape(self.fun)
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A row for each result, as the columns that `pandas.DataFrame` takes.
+
+        They are `fun`, `success`, the name of the `status`, `violation`, `nfev`, each variable and
+        each constraint. Of several batch axes, the last varies fastest.
+        """
+        if is_traced(self):
+            raise TypeError("`table` cannot be made inside jit or vmap: return the result first")
+        axes, count = np.ndim(self.fun), np.size(self.fun)
+
+        def as_rows(leaf: Any) -> np.ndarray:
+            return np.array(leaf).reshape(count, *np.shape(leaf)[axes:])
+
+        columns = {name: as_rows(getattr(self, name)) for name in _COLUMNS}
+        columns["status"] = np.array([Status(code).name for code in columns["status"]], str)
+        layout, choices = self.terms.layout, dict(self.terms.names)
+        assert layout is not None
+        # A black box's option may be any object, so one of those is no tree to look into.
+        nodes = [
+            np.fromiter([node], object, 1)
+            if leaf in choices and not axes and not isinstance(node, Array)
+            else jax.tree.map(as_rows, node)
+            for leaf, node in enumerate(layout.structure.flatten_up_to(self.x))
+        ]
+        x, coordinates = layout.structure.unflatten(nodes), jax.tree.map(as_rows, self.coordinates)
+        columns |= variable_columns(layout, x, choices, coordinates)
+        values = np.hstack([as_rows(self.inequalities), as_rows(self.equalities)])
+        return columns | dict(
+            zip(_constraint_names(self.signature, columns), values.T, strict=True)
+        )
+
+    @property
+    def named_multipliers(self) -> dict[str, Array]:
+        """`multipliers` by the constraints' names. An array has a name for each entry: "g[0]"."""
+        xp = array_module(self.multipliers)
+        values = xp.moveaxis(xp.asarray(self.multipliers), -1, 0)
+        return dict(zip(_constraint_names(self.signature), values, strict=True))
 
     def with_calls(self, calls: Any) -> "Result":
         result = dataclasses.replace(self)
@@ -217,7 +289,7 @@ class Result:
 
     @property
     def message(self) -> str:
-        """What happened, and what to try. For several runs, each outcome with its count."""
+        """What happened, and what to try. For a batch, each outcome with its count."""
         if is_traced(self.status):
             raise TypeError("`message` is text, which jit and vmap cannot return: use `status`")
         warning = _MET_NOISE * self.terms.met_noise
@@ -227,10 +299,8 @@ class Result:
         counts = collections.Counter(map(self._explain, *codes))
         if np.ndim(self.status) == 0:
             return next(iter(counts)) + warning
-        total = np.size(self.status)
-        return (
-            " ".join(f"{n} of {total} runs: {text}" for text, n in counts.most_common()) + warning
-        )
+        total = f"{np.size(self.status):,} {'runs' if self.terms.has_runs else 'problems'}"
+        return " ".join(f"{n:,} of {total}: {text}" for text, n in counts.most_common()) + warning
 
     def _explain(self, status: int, reason: int) -> str:
         message = explanation(Status(status), Reason(reason), self.terms.is_local)
@@ -246,6 +316,26 @@ class Result:
         if is_traced(self):
             return f"Result(x={self.x!r}, fun={self.fun!r}, ...)"
         return summary(self)
+
+
+def _places(shape: tuple[int, ...]) -> list[np.ndarray]:
+    return [np.broadcast_to(axis, shape) for axis in np.indices(shape, sparse=True)]
+
+
+def _taken(leaf: Any, places: tuple) -> Any:
+    """Known numbers go through NumPy, so that this compiles nothing."""
+    if isinstance(leaf, Array) and not is_traced(leaf) and isinstance(leaf.dtype, np.dtype):
+        return jax.device_put(np.asarray(leaf)[places])
+    return leaf[places]
+
+
+def _constraint_names(signature: Signature, taken: Iterable[str] = ()) -> list[str]:
+    """A name that has another use too is written as g['name'] or h['name']."""
+    kinds = {"g": signature.inequalities, "h": signature.equalities}
+    uses = collections.Counter([*taken, *kinds["g"], *kinds["h"]])
+    return [
+        name if uses[name] == 1 else f"{kind}[{name!r}]" for kind in kinds for name in kinds[kind]
+    ]
 
 
 def _best_optima(ledger: Ledger, table: Any) -> Optima:
@@ -277,7 +367,7 @@ def in_user_terms(result: Result, model: Model, is_local: bool = False) -> Resul
         history=history._replace(x=None, fun=funs),
         signature=model.signature,
         coordinates=result.x if coding.moves_x else None,
-        terms=Terms(model.layout, maximize, names, is_local),
+        terms=Terms(model.layout, maximize, names, is_local, has_runs=np.ndim(fun) > 0),
         optima=optima and optima._replace(x=None),
     )
     result = result if is_traced(result) else jax.device_put(result)

@@ -1,14 +1,14 @@
 """The answer of `pareto_front`."""
 
-import math
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from jcde.backend.tracing import PyTree, is_traced
+from jcde.modelling.columns import variable_columns
 from jcde.modelling.layout import Layout
-from jcde.modelling.options import option_text, pick
+from jcde.modelling.options import option_text
 from jcde.result import Terms
 from jcde.status import Status
 
@@ -101,14 +101,7 @@ class ParetoFront(_Fields):
         if layout is None:
             leaves, structure = jax.tree.flatten(self.x)
             layout = Layout(structure, tuple(np.shape(leaf)[1:] for leaf in leaves))
-        columns: list[np.ndarray] = []
-        for leaf, node in enumerate(layout.structure.flatten_up_to(self.x)):
-            if leaf in choices:
-                indices = np.asarray(self._coordinates)[:, len(columns)]
-                columns.append(pick(choices[leaf], indices) if choices[leaf] else _options(node))
-            else:
-                columns += list(np.reshape(node, (len(node), math.prod(layout.shapes[leaf]))).T)
-        return dict(zip(layout.names(), map(np.asarray, columns), strict=True))
+        return variable_columns(layout, self.x, choices, self._coordinates)
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self.fun, jax.Array | np.ndarray):
@@ -121,15 +114,6 @@ class ParetoFront(_Fields):
         lines = [f"{Status(int(self.status)).name}: {self.message}"]
         lines.append(f"  {count} point(s) from {evaluations:,} evaluations")
         return "\n".join(lines + (_table_lines(self.table(), count) if count else []))
-
-
-def _options(node: Any) -> np.ndarray:
-    """One entry a row, for options that may be pytrees of arrays."""
-    if getattr(node, "ndim", 0) == 1:
-        return np.asarray(node)
-    count = len(jax.tree.leaves(node)[0])
-    options = (jax.tree.map(lambda leaf, i=i: np.asarray(leaf)[i], node) for i in range(count))
-    return np.fromiter(options, object, count)
 
 
 def _table_lines(table: dict[str, np.ndarray], count: int) -> list[str]:

@@ -115,6 +115,7 @@ def disc(radius, **statement):
     )
 
 
+@pytest.mark.slow
 def test_a_batch_of_local_solves_makes_no_call_for_each_run():
     def answer(least):
         problem = Problem(lambda x: x @ x, [0] * LARGE, 2, inequalities=lambda x: least - x)
@@ -152,6 +153,7 @@ def test_one_solve_searches_on_the_host(name, dtype, requests, monkeypatch, tmp_
     assert requests.count("PointValues") == results[0].nfev
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_solve_on_the_host(requests):
     with accelerator_path():
         slope = jax.grad(lambda radius: solve(disc(radius), 0, jcde.SQP()).fun)(1.5)
