@@ -12,24 +12,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jcde.modelling.layout import Layout
-from jcde.modelling.problem import Problem
+from jcde.experiments.campaigns.stored_fields import is_ours, stored_fields, without_unused
 
 _LIBRARIES = tuple(sysconfig.get_paths()[key] for key in ("stdlib", "purelib", "platlib"))
 _PLAIN = bool | int | float | complex | str | bytes | None
-_LATER_FIELDS = "batch_size catch timeout logs options maximize choices categories labels".split()
-_LATER_DEFAULTS = dict.fromkeys(("vectorized", "keep_feasible", "noisy", "has_aux"), False) | {
-    "effort": "normal",
-    "derivatives": None,
-}
-_RELEASED_NAMES = {"integer_places": "whole"}
 
 
 def describe(algorithm: Any) -> dict[str, str]:
     """The algorithm's class, and every setting as text that is the same in any process."""
     fields = dataclasses.fields(algorithm) if dataclasses.is_dataclass(algorithm) else ()
     values = {field.name: getattr(algorithm, field.name) for field in fields}
-    settings = {name: _text(value) for name, value in _as_released(values).items()}
+    settings = {name: _text(value) for name, value in without_unused(values).items()}
     return {"class": type(algorithm).__name__} | settings
 
 
@@ -74,61 +67,23 @@ def _parts(value: Any) -> list[Any]:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType):
         cells = [cell.cell_contents for cell in value.__closure__ or () if _is_filled(cell)]
-        if value.__code__.co_filename.startswith(_LIBRARIES) or _is_ours(value):
+        if value.__code__.co_filename.startswith(_LIBRARIES) or is_ours(value):
             plain = [c for c in cells if isinstance(c, _PLAIN | types.FunctionType | list | tuple)]
             return [value.__qualname__, plain]
         used = [value.__globals__.get(name) for name in _names(value.__code__)]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, cells, used]
     if isinstance(value, type):
-        members = [
-            m for owner in value.__mro__ if not _is_ours(owner) for m in vars(owner).values()
-        ]
+        members = [m for owner in value.__mro__ if not is_ours(owner) for m in vars(owner).values()]
         return [value.__name__, [m for m in members if _is_own_function(m)]]
     if callable(value) and hasattr(value, "__wrapped__"):
         return [inspect.unwrap(value)]
-    if dataclasses.is_dataclass(value) or _is_ours(type(value)) or _parts(type(value))[1]:
-        public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
-        if _is_statement(value):
-            # The order counts, and a problem's functions have always come first.
-            public.pop("states_tolerance", None)
-            first = {name: public[name] for name in public.keys() & {"functions"}}
-            public = _as_released(first | public)
-        return [
-            type(value),
-            _without_later_defaults(public) if any(map(_is_ours, type(value).__mro__)) else public,
-        ]
+    if dataclasses.is_dataclass(value) or is_ours(type(value)) or _parts(type(value))[1]:
+        return [type(value), stored_fields(value)]
     return [type(value).__name__]
-
-
-def _is_statement(value: Any) -> bool:
-    return isinstance(value, Problem | Layout)
-
-
-def _as_released(fields: dict[str, Any]) -> dict[str, Any]:
-    """Without the fields that came after the first release and are unused here, so that a stored
-    campaign still knows its problems."""
-    return {
-        _RELEASED_NAMES.get(name, name): value
-        for name, value in _without_later_defaults(fields).items()
-        if name not in _LATER_FIELDS or value
-    }
-
-
-def _without_later_defaults(fields: dict[str, Any]) -> dict[str, Any]:
-    def is_default(name: str, value: Any) -> bool:
-        return (
-            name in _LATER_DEFAULTS and isinstance(value, _PLAIN) and value == _LATER_DEFAULTS[name]
-        )
-
-    return {name: value for name, value in fields.items() if not is_default(name, value)}
 
 
 def _is_filled(cell: types.CellType) -> bool:
     return cell != types.CellType()
-
-
-def _is_ours(value: Any) -> bool:
-    return str(value.__module__).partition(".")[0] == "jcde"
 
 
 def _is_own_function(value: Any) -> bool:
