@@ -23,7 +23,7 @@ PAGES = [
     if BLOCK.search(page.read_text(encoding="utf-8"))
 ]
 # Each of these compiles several searches.
-EXHAUSTIVE_PAGES = "batches", "derivatives", "fits", "fronts", "recipes", "tutorial"
+EXHAUSTIVE_PAGES = "batches", "derivatives", "fits", "fronts", "recipes"
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(jcde.__path__, "jcde.")
