@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from jcde.experiments.outcomes import Outcome
+from jcde.experiments.outcomes import Case, Outcome
 from jcde.experiments.statistics import order_keys, run_order, summarise
 
 LEVEL = 0.05
@@ -47,9 +47,14 @@ def rank_rows(keys: Any) -> np.ndarray:
     return stats.rankdata(classes)
 
 
+def ignores_small_errors(case: Case) -> bool:
+    """The CEC suites count an error below `NEGLIGIBLE_ERROR` as none."""
+    return case.best_known is not None and case.suite not in (None, "engineering")
+
+
 def _keys(outcome: Outcome) -> np.ndarray:
     keys, case = order_keys(outcome.at(), outcome.case.sign), outcome.case
-    if case.best_known is not None and case.suite not in (None, "engineering"):
+    if ignores_small_errors(case):
         solved = (keys[:, 0] == 0) & (abs(keys[:, -1] - case.best_known) <= NEGLIGIBLE_ERROR)
         keys[solved, -1] = case.best_known
     return keys

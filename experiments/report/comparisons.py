@@ -16,6 +16,13 @@ from jcde.experiments.statistics import success, summarise
 _SCORES = {"cec2010": "mean rank", "cec2017": "total rank"}
 
 
+def _ties(group: Group) -> str:
+    rule = f"Values within a relative {significance.RELATIVE_TIE:g} count as ties"
+    if any(significance.ignores_small_errors(row[0].case) for row in group.complete):
+        rule += f", and so do all within {significance.NEGLIGIBLE_ERROR:g} of the best known f"
+    return f"{rule}, so a test on the raw values may give another p."
+
+
 def ranking_table(group: Group) -> Table:
     table, labels = group.complete, group.algorithms
     by_algorithm = list(zip(*table, strict=True))
@@ -35,6 +42,7 @@ def ranking_table(group: Group) -> Table:
         columns["p (Holm)", ".2g"] = test.against_best
         order = np.argsort(test.mean_ranks, kind="stable")
         caption += " Friedman rank: the algorithm's mean place over the problems; 1 is best."
+        caption += f" {_ties(group)}"
         caption += "" if math.isnan(test.p) else f" Friedman's test gives p = {test.p:.2g}."
         caption += " p (Holm): against the first row, with Holm's correction."
         if (score := significance.official_score(table)) is not None:
@@ -63,7 +71,7 @@ def wilcoxon_tables(group: Group) -> Iterator[Table]:
             details.append([*names, duels[k].p, plain[k], adjusted[k], corrected[k]])
     caption = (
         f"The two-sided rank-sum test on each problem, at the level {LEVEL}. Infeasible runs "
-        "rank last. Holm: with Holm's correction over the problems."
+        f"rank last. {_ties(group)} Holm: with Holm's correction over the problems."
     )
     words = ("wins", "ties", "losses")
     yield Table(
