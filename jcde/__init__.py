@@ -29,7 +29,7 @@ from jcde.result import Result
 from jcde.run.archive import CheckpointError
 from jcde.status import Reason, Status
 
-__version__ = "0.1.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "EDE",
