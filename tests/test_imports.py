@@ -30,7 +30,7 @@ SOURCES = [
 RELEASED = {
     "jcde": """Auto AskTell CheckpointError DEwCCM EDE EDEag EDEkr GDE ParetoFront Problem Result
         SRSEDEag Solver Status pareto_front solve""",
-    "jcde.algorithms.protocol": "Algorithm check_common_settings check_choice check_number",
+    "jcde.algorithms.protocol": "Algorithm check_common_settings",
     "jcde.ledger": "Ledger",
     "jcde.points": "Points choose precedes row rows with_row",
     "jcde.result": "History Result",

@@ -33,16 +33,13 @@ _jobs_done = itertools.count(1)
 
 
 def _attempt(job: Job) -> Outcome | str:
-    import scipy.linalg  # noqa: F401  # JAX's LAPACK, which must be loaded before it can be limited
-    from threadpoolctl import threadpool_limits
-
     # Compiled programs would pile up until the process ran out of memory maps.
     if next(_jobs_done) % _JOBS_BETWEEN_CLEARING == 0:
         jax.clear_caches()
         Kept.forget_all()
     try:
         # The cores are for the jobs, and the rounding must not depend on how many there are.
-        with threadpool_limits(1):
+        with cores.one_blas_thread():
             return job.run()
     except (Exception, SystemExit) as error:
         if os.environ.get("JCDE_TRACEBACK"):

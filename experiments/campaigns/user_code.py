@@ -57,17 +57,15 @@ def _run(path: Path) -> types.ModuleType:
     name = _PREFIX + hashlib.sha256(bytes(path) + source).hexdigest()[:16]
     if name in sys.modules:
         return sys.modules[name]
-    module = types.ModuleType(name)
+    code, module = _compiled(source, path), types.ModuleType(name)
     module.__file__ = str(path)
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))
     sys.modules[name] = module
     try:
-        exec(compile(source, path, "exec"), vars(module))
+        exec(code, vars(module))
     except BaseException as error:
         del sys.modules[name]
-        if isinstance(error, SyntaxError) and error.filename == str(path):
-            raise ValueError(f"{path.name}, line {error.lineno}: {error.msg}") from error
         if isinstance(error, SystemExit):
             raise ValueError(
                 f'{path.name} exits when it is loaded: put that under `if __name__ == "__main__":`.'
@@ -76,6 +74,21 @@ def _run(path: Path) -> types.ModuleType:
     # Workers then need no copy of the file.
     cloudpickle.register_pickle_by_value(module)
     return module
+
+
+def _compiled(source: bytes, path: Path) -> types.CodeType:
+    if b"\0" in source:
+        raise ValueError(f"{path.name} has null bytes, as a file in UTF-16 does: save it as UTF-8.")
+    try:
+        return compile(source, path, "exec")
+    except SyntaxError as error:
+        line = f", line {error.lineno}" if error.lineno else ""
+        raise ValueError(f"{path.name}{line}: {error.msg}") from error
+    except (MemoryError, RecursionError) as error:
+        raise ValueError(
+            f"{path.name} has an expression that is too long or too deeply nested for Python: "
+            "split it into several statements."
+        ) from error
 
 
 def raised_in(error: BaseException) -> str | None:

@@ -1,5 +1,6 @@
 """The `jcde` command: its subcommands, JAX's settings, and how a mistake is shown."""
 
+import io
 import os
 import pkgutil
 import sys
@@ -29,12 +30,21 @@ _INTERRUPTED = 130
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, by default the program's own, and return the exit status."""
+    _write_any_letter()
     status = _run(list(sys.argv[1:] if arguments is None else arguments) or ["--help"])
     if status == _INTERRUPTED and arguments is None:
         # XLA may still be compiling in a thread, which Python would wait for.
         sys.stdout.flush()
         os._exit(status)
     return status
+
+
+def _write_any_letter() -> None:
+    """A redirected stream has the locale's encoding, which on Windows lacks letters such as ε."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            encoding = stream.encoding if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def _run(arguments: list[str]) -> int:

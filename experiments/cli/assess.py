@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from jcde.backend.cores import one_blas_thread
 from jcde.experiments.assess import (
     ablation,
     cec2006,
@@ -22,7 +23,7 @@ from jcde.experiments.assess import (
 from jcde.experiments.campaign import MAX_RUNS, MAX_WORKERS
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli import lookup
-from jcde.experiments.cli.options import Instance, Seed
+from jcde.experiments.cli.options import Instance, Seed, count
 from jcde.interfaces.arguments import MAX_EVALS
 from jcde.modelling.checks import check_number
 
@@ -53,9 +54,7 @@ def assess(
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     runs: Annotated[
         int | None,
-        Option(
-            min=1, max=MAX_RUNS, help="The runs on each problem: 25; minlplib 3, mixint 5, nist 1."
-        ),
+        count(MAX_RUNS, "The runs on each problem: 25; minlplib 3, mixint 5, nist 1."),
     ] = None,
     instance: Instance = None,
     seed: Seed = 0,
@@ -66,7 +65,7 @@ def assess(
         float | None, Option(min=0, help="minlplib, proofs: a run's time limit.")
     ] = None,
     max_evals: Annotated[
-        int | None, Option(min=1, max=MAX_EVALS, help="cec2020, mixint, proofs: another budget.")
+        int | None, count(MAX_EVALS, "cec2020, mixint, proofs: another budget.")
     ] = None,
     algorithm: Annotated[
         str | None, Option(help="proofs: what solves first, in place of `auto`.")
@@ -89,7 +88,7 @@ def assess(
     options = {
         "folder": folder,
         "runs": runs,
-        "instance": None if module is cec2006 else instance,  # accepted, with no data to generate
+        "instance": instance,
         "kind": kind,
         "max_seconds": max_seconds,
         "max_evals": max_evals,
@@ -106,4 +105,5 @@ def assess(
     names = list(dict.fromkeys(lookup.find_problems(available, only)))
     if not names or any(name not in available for name in names):
         raise ValueError(f"--problems must name problems of the study {study}, got {only!r}.")
-    module.measure(names, seed=seed, **given)
+    with one_blas_thread():
+        module.measure(names, seed=seed, **given)

@@ -6,9 +6,10 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from jcde.experiments.campaign import run_campaign
+from jcde.experiments.campaign import MAX_RUNS, run_campaign
 from jcde.experiments.cli import lookup
-from jcde.experiments.cli.options import ALGORITHM_HELP, Instance, Seed
+from jcde.experiments.cli.options import ALGORITHM_HELP, Instance, Seed, count
+from jcde.interfaces.arguments import MAX_EVALS
 
 
 def bench(
@@ -21,8 +22,10 @@ def bench(
     dim: Annotated[
         list[int] | None, Option(help="Repeat it for each dimension; by default, all of them.")
     ] = None,
-    runs: Annotated[int | None, Option(help="The runs of each problem; 25 by default.")] = None,
-    max_evals: Annotated[int | None, Option(help="A run's budget; the suite's by default.")] = None,
+    runs: Annotated[int | None, count(MAX_RUNS, "The runs of each problem; 25 by default.")] = None,
+    max_evals: Annotated[
+        int | None, count(MAX_EVALS, "A run's budget; the suite's by default.")
+    ] = None,
     seed: Seed = 0,
     instance: Instance = None,
     workers: Annotated[int | None, Option(help="Worker processes; one a core by default.")] = None,
@@ -47,6 +50,6 @@ def bench(
         scheduler=scheduler,
         progress=True,
     )
-    count = sum(outcome.case.runs for outcome in results.outcomes)
+    total = sum(outcome.case.runs for outcome in results.outcomes)
     following = shlex.join(["jcde", "report", str(out)])
-    print(f"{count:,} runs are in {out / 'runs.csv'}. For tables and figures: {following}")
+    print(f"{total:,} runs are in {out / 'runs.csv'}. For tables and figures: {following}")

@@ -7,9 +7,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from jcde import problems
+from jcde.backend.cores import one_blas_thread
 from jcde.experiments.campaigns.user_code import names_a_file
 from jcde.experiments.cli import lookup
-from jcde.experiments.cli.options import Instance, Runs, Seed
+from jcde.experiments.cli.options import Instance, Runs, Seed, count
 from jcde.experiments.compare.front_peers import FRONT_PEERS
 from jcde.experiments.compare.fronts import print_fronts
 from jcde.experiments.compare.peers import PEERS
@@ -44,9 +45,7 @@ def compare(
         ),
     ] = None,
     runs: Runs = 3,
-    max_evals: Annotated[
-        int | None, Option(min=1, max=MAX_EVALS, help="A run's budget; 10,000 by default.")
-    ] = None,
+    max_evals: Annotated[int | None, count(MAX_EVALS, "A run's budget; 10,000 by default.")] = None,
     small_budgets: Annotated[
         bool,
         Option(
@@ -78,14 +77,16 @@ def compare(
         raise ValueError("Two solvers have one label: give one another, as in gde,label=Mine.")
     if True in several:
         _require("moocore", "moocore")
-        print_fronts(dict(labelled), found, runs, max_evals, seed)
-        return
-    for problem in found:
-        target_of(problem)
-    if small_budgets:
-        print_small_budgets(dict(labelled), found, runs, seed)
     else:
-        print_comparison(dict(labelled), found, runs, max_evals, seed)
+        for problem in found:
+            target_of(problem)
+    with one_blas_thread():  # after the peers are imported, since some bring a BLAS of their own
+        if True in several:
+            print_fronts(dict(labelled), found, runs, max_evals, seed)
+        elif small_budgets:
+            print_small_budgets(dict(labelled), found, runs, seed)
+        else:
+            print_comparison(dict(labelled), found, runs, max_evals, seed)
 
 
 def _find_problems(source: str, dim: int | None, instance: int | None) -> list[Problem]:

@@ -21,7 +21,8 @@ import jcde
 from jcde.analysis.certify.translation import translate
 from jcde.backend.files import write_atomically
 from jcde.experiments.cli import lookup
-from jcde.experiments.cli.options import ALGORITHM_HELP, Instance, Seed
+from jcde.experiments.cli.options import ALGORITHM_HELP, Instance, Seed, count
+from jcde.interfaces.arguments import MAX_EVALS
 
 _PICTURE_KINDS = (".pdf", ".png", ".svg")
 
@@ -32,8 +33,8 @@ def solve(
         int | None, Option(help="The dimension of a CEC2010 or CEC2017 problem.")
     ] = None,
     algorithm: Annotated[str, Option(help=ALGORITHM_HELP)] = "auto",
-    runs: Annotated[int | None, Option(help="The number of independent runs.")] = None,
-    max_evals: Annotated[int | None, Option(help="The budget of each run.")] = None,
+    runs: Annotated[int | None, count(sys.maxsize, "The number of independent runs.")] = None,
+    max_evals: Annotated[int | None, count(MAX_EVALS, "The budget of each run.")] = None,
     max_seconds: Annotated[float | None, Option(help="Stop after about this long.")] = None,
     target: Annotated[float | None, Option(help="Stop when a feasible f reaches this.")] = None,
     seed: Seed = 0,

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 from typing import Annotated
 
 import jax
@@ -11,6 +12,7 @@ from rich.console import Console
 from typer import Argument, Option
 
 from jcde.experiments.campaigns.user_code import nearest
+from jcde.experiments.cli.options import count
 from jcde.experiments.speed import (
     cores,
     overhead,
@@ -41,7 +43,7 @@ def speed(
         list[str] | None,
         Argument(metavar="[PART]...", help=f"Any of {', '.join(PARTS)}; all by default."),
     ] = None,
-    runs: Annotated[int, Option(min=1, help="The independent runs in each timed call.")] = 25,
+    runs: Annotated[int, count(sys.maxsize, "The independent runs in each timed call.")] = 25,
     quick: Annotated[bool, Option("--quick", help="A small, rough version.")] = False,
     row: Annotated[
         list[str] | None,

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import jcde
+from jcde.backend.cores import one_blas_thread
 
 T = TypeVar("T")
 
@@ -76,10 +76,8 @@ def on_one_core() -> Iterator[None]:
 def _isolate(one_core: bool, cache: str) -> None:
     os.environ["JCDE_CACHE"] = cache
     if one_core:
-        import scipy.linalg  # noqa: F401  # JAX's BLAS, which must be loaded to be limited
-
+        one_blas_thread()
         _pin_to(set(sorted(_allowed_cores())[:1]))
-        threadpool_limits(1)  # on one core, BLAS's threads would spin while they wait in turn
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     jax.devices()

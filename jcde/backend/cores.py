@@ -35,6 +35,14 @@ def limited_to(cores: int) -> Iterator[None]:
         _share.reset(token)
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """From this call on, until the context is left. Idle threads spin, and count as CPU time."""
+    import scipy.linalg  # noqa: F401  # JAX's BLAS, which must be loaded to be limited
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
+
+
 def thread_count() -> int:
     setting = os.environ.get("JCDE_THREADS", "").strip()
     if not setting:

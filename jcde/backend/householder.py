@@ -14,7 +14,7 @@ def orthonormal_columns(reflectors: Array, scales: Array) -> Array:
     if on_cpu():
         return lax.linalg.householder_product(reflectors, scales)
     # The reflections make I − V T Vᵀ, and (I + diag(scales) triu(VᵀV, 1)) T = diag(scales).
-    identity = jnp.eye(*reflectors.shape, dtype=reflectors.dtype)
+    identity = jnp.eye(len(reflectors), len(scales), dtype=reflectors.dtype)
     vectors, scales = jnp.tril(reflectors, -1) + identity, scales[:, None]
     weights = lax.linalg.triangular_solve(
         scales * (vectors.T @ vectors),
