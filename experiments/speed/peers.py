@@ -56,13 +56,13 @@ def _scipy(problem: jcde.Problem, effort: Effort) -> Contender:
     return Contender(work, lambda: evaluate(padded))
 
 
-def _evosax(problem: jcde.Problem, effort: Effort) -> Contender:
+def evosax_de(problem: jcde.Problem, runs: int, evaluations: int) -> Contender:
     """With a penalty, and all runs in one compiled program."""
     from evosax.algorithms import DifferentialEvolution
 
     strategy = DifferentialEvolution(MEMBERS, problem.lower)
     settings = strategy.default_params
-    generations = effort.evaluations // (10 * MEMBERS)
+    generations = evaluations // MEMBERS
 
     @jax.vmap
     def fitness(x: Array) -> Array:
@@ -79,12 +79,12 @@ def _evosax(problem: jcde.Problem, effort: Effort) -> Contender:
         state = strategy.init(key, x, fitness(x), settings)
         return lax.scan(generation, state, jax.random.split(key, generations))[0].best_fitness
 
-    keys = jax.random.split(jax.random.key(0), effort.runs)
+    keys = jax.random.split(jax.random.key(0), runs)
     compiled = functools.cache(lambda: jax.jit(jax.vmap(run)).lower(keys).compile())
 
     def work() -> int:
         compiled()(keys).block_until_ready()
-        return effort.runs * MEMBERS * (generations + 1)
+        return runs * MEMBERS * (generations + 1)
 
     return Contender(work, compiled)
 
@@ -112,7 +112,7 @@ def _measure(effort: Effort) -> Table:
     problem = problems.get("cec2006/g07")
     contenders = {"SciPy differential_evolution": _scipy(problem, effort)}
     if importlib.util.find_spec("evosax"):
-        contenders["evosax DE"] = _evosax(problem, effort)
+        contenders["evosax DE"] = evosax_de(problem, effort.runs, effort.evaluations // 10)
     if importlib.util.find_spec("pygmo"):
         contenders["pygmo cstrs_self_adaptive"] = pygmo_de(effort, adaptive=True)
         contenders["pygmo de"] = pygmo_de(effort, adaptive=False)

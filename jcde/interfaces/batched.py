@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jcde.backend.compiling import waiting
 from jcde.backend.lapack import waits_for_threads
 from jcde.backend.tracing import Static, in_transformation, is_array, on_cpu
 from jcde.model.runtime_errors import model_errors_explained
@@ -188,10 +189,11 @@ def _in_pieces(trace: Callable, piece: Callable, count: int, progress: bool) -> 
     def traced(number: int) -> Any:
         return trace(piece(schedule, number))
 
-    while (needs := _needs(traced(0))).memory > room and schedule.size > 1:
-        size = max(int(schedule.size * room / needs.memory), 1)
-        schedule = dataclasses.replace(schedule, size=size)
-    programs = [traced(k).lower().compile() for k in schedule.pieces[: len(schedule.devices)]]
+    with waiting("the batch"):
+        while (needs := _needs(traced(0))).memory > room and schedule.size > 1:
+            size = max(int(schedule.size * room / needs.memory), 1)
+            schedule = dataclasses.replace(schedule, size=size)
+        programs = [traced(k).lower().compile() for k in schedule.pieces[: len(schedule.devices)]]
 
     def run(number: int) -> Any:
         return programs[number % len(programs)](piece(schedule, number))
