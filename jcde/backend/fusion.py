@@ -2,7 +2,8 @@
 
 XLA's CPU runtime dispatches each operation by itself, which on small arrays costs several times
 the arithmetic. A call marked `xla_cpu_small_call` is emitted as one native function instead.
-That emitter lacks sorts, scatters and library calls, so only what it can emit is marked.
+That emitter lacks sorts and library calls, and in older versions scatters, so only what it can emit
+is marked.
 """
 
 import functools
@@ -46,11 +47,25 @@ _OTHER_OPERATIONS = frozenset(
     stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
     """.split()
 )
+_SCATTERS = frozenset(f"scatter{kind}" for kind in ("", "-add", "-sub", "-mul", "-min", "-max"))
 EMITTED = _REDUCTIONS | _OTHER_OPERATIONS | {"dot_general"}
 
 
 def _makes_kernels() -> bool:
     return set_xla_metadata is not None and for_xla_on_a_cpu()
+
+
+@functools.cache
+def emits_scatters() -> bool:
+    """Whether XLA by itself makes one kernel of a small loop with a scatter, as newer ones do."""
+
+    def loop(array: Any, places: Any) -> Any:
+        return lax.fori_loop(0, 100, lambda _, array: array.at[places].add(array[:2]), array)
+
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        program = jax.jit(loop).lower(np.zeros(4, np.float32), np.zeros(2, np.int32)).compile()
+    text = program.as_text() or ""
+    return "xla_cpu_small_call" in text and " scatter(" in text
 
 
 def _size(variable: Any) -> int:
@@ -63,6 +78,8 @@ def _is_emittable(equation: Any) -> bool:
         return False
     if name in _REDUCTIONS:
         return _size(equation.invars[0]) < _REDUCTION_LIMIT
+    if name in _SCATTERS:
+        return emits_scatters() and all(map(_fits, jaxprs_in_params(equation.params)))
     if name == "dot_general":
         (summed, _), (batch, _) = equation.params["dimension_numbers"]
         length = math.prod(equation.invars[0].aval.shape[axis] for axis in summed)

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jcde.backend.fusion import each, fused, settle
+from jcde.backend.fusion import each, emits_scatters, fused, settle
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
@@ -40,7 +40,7 @@ def rearrangements(a):
         (lambda a: a @ a, 8, False),
         (lambda a: jnp.exp(a) + a.T, 724, True),
         (lambda a: jnp.sort(a), 8, False),
-        (lambda a: a.at[jnp.argmax(a, 0)].add(1), 8, False),
+        (lambda a: a.at[jnp.argmax(a, 0)].add(1), 8, emits_scatters()),
         (lambda a: jnp.linalg.inv(a + jnp.eye(len(a))), 8, False),
     ],
 )
