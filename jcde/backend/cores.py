@@ -56,15 +56,15 @@ def thread_count() -> int:
 
 def on_threads(function: Callable[[T], U], items: Sequence[T], threads: int) -> Iterator[U]:
     """The function of each item, computed and in order. A thread that is free takes the next."""
+    if min(threads, len(items)) <= 1:
+        yield from (jax.block_until_ready(function(item)) for item in items)
+        return
     settings = Settings()
 
     def call(item: T) -> U:
         with settings.applied():
             return jax.block_until_ready(function(item))
 
-    if min(threads, len(items)) <= 1:
-        yield from map(call, items)
-        return
     pool = ThreadPoolExecutor(threads, "jcde run")
     try:
         yield from pool.map(call, items)

@@ -16,6 +16,14 @@ def reflect(x: Array, lower: Array, upper: Array) -> Array:
     return lax.cond(is_inside, lambda x: x, lambda x: _reflect(x, lower, upper).astype(x.dtype), x)
 
 
+def reflect_once(x: Array, lower: Array, upper: Array) -> Array:
+    """What `reflect` gives if no coordinate is more than one width outside, without dividing."""
+    is_below = x < lower
+    beyond = jnp.where(is_below, lower - x, x - upper)
+    inside = jnp.where(beyond < upper - lower, beyond, 0)
+    return jnp.where(is_below, lower + inside, jnp.where(x > upper, upper - inside, x))
+
+
 def _reflect(x: Array, lower: Array, upper: Array) -> Array:
     width = upper - lower
     beyond = jnp.maximum(lower - x, x - upper)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jcde.backend.fusion import settle
 from jcde.model.model import Model
-from jcde.operators.bounds import reflect
+from jcde.operators.bounds import reflect, reflect_once
 from jcde.operators.sampling import distinct_indices, indices, uniform
 from jcde.points import take
 
@@ -53,4 +53,5 @@ def rand_1_children(model: Model, members: Array, parents: Array, draws: Any, sc
     """A child inside the box for each row of `parents`, from its donors and its crossover."""
     donors, crossed = draws
     a, b, c = (take(members, places) for places in donors)
-    return reflect(jnp.where(crossed, rand_1(a, b, c, scale), parents), model.lower, model.upper)
+    mended = reflect_once if isinstance(scale, float) and scale < 1 and len(a) > 1 else reflect
+    return mended(jnp.where(crossed, rand_1(a, b, c, scale), parents), model.lower, model.upper)

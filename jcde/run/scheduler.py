@@ -1,6 +1,7 @@
 """Many runs or instances, in pieces that the cores or the devices take in turn."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -41,7 +42,7 @@ class Schedule:
     def pieces(self) -> range:
         return range(math.ceil(self.count / self.size))
 
-    @property
+    @functools.cached_property
     def threads(self) -> int:
         return thread_count() if on_cpu() else len(self.devices)
 
