@@ -19,6 +19,7 @@ from jax.extend.core import jaxprs_in_params
 
 from jcde.backend import private
 from jcde.backend.branches import with_wide_branches
+from jcde.backend.jaxprs import equations
 from jcde.backend.tracing import for_xla_on_a_cpu, is_traced, on_cpu
 
 set_xla_metadata = private.part("set_xla_metadata")
@@ -171,6 +172,12 @@ def row_sums(array: Any) -> Any:
     return array.sum(-1)
 
 
+def _suits_a_loop(jaxpr: Any) -> bool:
+    """A loop rounds a product otherwise than a batch does, so the choice may not depend on whether
+    this XLA `emits_scatters`."""
+    return _SCATTERS.isdisjoint(e.primitive.name for e in equations(jaxpr)) and _fits(jaxpr)
+
+
 def each(function: Callable) -> Callable:
     """`jax.vmap(function)`, but a loop where only the batched form would prevent fusion."""
 
@@ -185,7 +192,7 @@ def each(function: Callable) -> Callable:
         if (
             _makes_kernels()
             and not _fits(batched.trace(*batches).jaxpr.jaxpr)
-            and _fits(single.trace(*first).jaxpr.jaxpr)
+            and _suits_a_loop(single.trace(*first).jaxpr.jaxpr)
         ):
             return fused(functools.partial(lax.map, lambda row: single(*row)))(batches)
         return batched(*batches)

@@ -40,6 +40,12 @@ def test_every_kind_of_scatter_keeps_its_values(dtype):
     assert fusion.emits_scatters() or jax.__version_info__ < (0, 12, 2)
 
 
+def test_a_product_beside_a_scatter_stays_a_batch():
+    """It would round otherwise in a loop, and only where XLA emits scatters."""
+    batch = fusion.each(lambda a: scatters(np.eye(4) @ a))
+    assert "scan" not in str(jax.make_jaxpr(batch)(np.ones((5, 4))))
+
+
 @pytest.mark.slow
 def test_a_search_with_a_scatter_is_one_kernel(tmp_path):
     if not fusion.emits_scatters():
