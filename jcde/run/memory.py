@@ -50,13 +50,18 @@ def memory_bytes() -> float:
     limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
     if limit:
         return limit * jax.device_count()
+    return host_memory_bytes() * jax.process_count()
+
+
+def host_memory_bytes() -> float:
+    """The bytes that this process may use, by the machine and by its own limits."""
     if not hasattr(os, "sysconf"):
         return math.inf
     import resource  # which Windows lacks
 
     limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     limits += [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_cgroup_limits()]
-    return min(limit for limit in limits if limit > 0) * jax.process_count()
+    return min(limit for limit in limits if limit > 0)
 
 
 def _cgroup_limits() -> list[int]:

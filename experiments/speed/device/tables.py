@@ -17,11 +17,13 @@ from jcde.experiments.compare.tables import print_heading, print_row
 from jcde.experiments.speed.device.batches import Timed, all_batches
 from jcde.experiments.speed.device.checks import Check, all_checks
 from jcde.experiments.speed.device.worker import Failure, Worker
+from jcde.run.memory import host_memory_bytes
 
 SIZES = 1, 1000, 100_000
 _CHECKS_SHARE = 0.75  # of the time, at most
 _MARGIN = 0.96  # of the time; the rest is for starting and ending
 _MOST_WORKERS = 8  # each holds some hundred MiB of a GPU's memory
+_WORKER_BYTES = 3 * 2**30  # of the host, to compile Auto for an accelerator
 _RIGHT = "right"
 
 
@@ -55,7 +57,8 @@ def check_and_time(minutes: float, as_accelerator: bool, quick: bool) -> bool:
     if quick:
         checks = [check for check in checks if check.name in ("GDE", "SQP")]
         batches = {name: work for name, work in batches.items() if name[:3] in ("GDE", "SQP")}
-    count = 1 if device.platform == "tpu" else min(cores.available(), _MOST_WORKERS)
+    most = 1 if device.platform == "tpu" else _MOST_WORKERS  # a TPU serves one process
+    count = max(int(min(cores.available(), most, host_memory_bytes() / _WORKER_BYTES)), 1)
     faults = run_checks(checks, count, as_accelerator, began + _CHECKS_SHARE * seconds)
     sizes = SIZES[:2] if quick else SIZES
     faults += run_timings(batches, sizes, device, as_accelerator, began + seconds)
