@@ -28,7 +28,7 @@ class Check(NamedTuple):
     function: Callable[..., None]
     arguments: tuple
 
-    def __call__(self) -> None:
+    def run(self) -> None:
         with jax.enable_x64(self.precision == "float64"):
             self.function(*self.arguments)
 

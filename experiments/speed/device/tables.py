@@ -30,7 +30,7 @@ _RIGHT = "right"
 class Device(NamedTuple):
     platform: str
     kind: str
-    count: int
+    number: int
 
 
 def _default_device() -> Device:
@@ -48,7 +48,7 @@ def check_and_time(minutes: float, as_accelerator: bool, quick: bool) -> bool:
         except (Failure, TimeoutError) as error:
             raise ValueError(f"JAX found no device in time. {error}") from error
     print(
-        f"jcde {jcde.__version__} and JAX {jax.__version__} on {device.count} × {device.kind}, "
+        f"jcde {jcde.__version__} and JAX {jax.__version__} on {device.number} × {device.kind}, "
         f"with {cores.available()} cores ({platform.machine()})."
         + " The code is that of an accelerator." * as_accelerator
         + " This is the quick version, with GDE and SQP alone." * quick
@@ -77,7 +77,7 @@ def run_checks(checks: Sequence[Check], count: int, as_accelerator: bool, end: f
     def verdict(check: Check) -> tuple[Check, str, float]:
         worker, began = free.get(), time.monotonic()
         try:
-            worker.call(end - began, check)
+            worker.call(end - began, check.run)
             text = _RIGHT
         except Failure as failure:
             text = f"FAILED: {failure}"
