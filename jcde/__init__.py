@@ -10,6 +10,7 @@ from jcde.algorithms.edeag import EDEag
 from jcde.algorithms.edekr import EDEkr
 from jcde.algorithms.gde import GDE
 from jcde.algorithms.gde3 import GDE3
+from jcde.algorithms.interior_point import InteriorPoint
 from jcde.algorithms.multistart import Multistart
 from jcde.algorithms.sqp import SQP
 from jcde.algorithms.srs_edeag import SRSEDEag
@@ -46,6 +47,7 @@ __all__ = [
     "EDEag",
     "EDEkr",
     "Integer",
+    "InteriorPoint",
     "Multistart",
     "ParetoFront",
     "Problem",

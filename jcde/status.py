@@ -88,6 +88,8 @@ class Reason(enum.IntEnum):
     ONLY_KNOWN_POINTS = 21
     MODEL_STOPPED_WORKING = 22
     TOO_NOISY = 23
+    # Auto's rule for a large sparse problem.
+    STARTS_STALL = 24
 
     @property
     def message(self) -> str:
@@ -123,6 +125,7 @@ _OF_REASON = {
     Reason.SOLVES_AGREE: "So many local solves ended at known optima that another is unlikely.",
     Reason.BEST_FIT_REPEATS: "Local solves from several starts ended at the same best fit.",
     Reason.ROUNDS_STALL: "Several rounds of evolution in a row gained nothing.",
+    Reason.STARTS_STALL: "Several local solves in a row, each from a new start, gained nothing.",
     Reason.TREES_AGREE: "Neither branch and bound nor evolution gained anything more.",
     Reason.TREE_STAYS_OPEN: (
         "Branch and bound could not rule out all the other integer values. Give a max_evals to "

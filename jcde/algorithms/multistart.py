@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -19,7 +20,7 @@ from jcde.local import exchange, optima, restoration, sqp, termination
 from jcde.local.optima import KKT, Optima
 from jcde.local.options import Options
 from jcde.local.scaling import length_of, noiseless
-from jcde.local.state import SQPState, Start, begin, most_iterations
+from jcde.local.state import Start, begin, most_iterations
 from jcde.model.model import Model
 from jcde.modelling.checks import check_number
 from jcde.operators.jacobian import JacobianMode
@@ -38,21 +39,23 @@ class MultistartState(NamedTuple):
         unit: See `Scaling`.
         reason: Why the solve that ended at the best point did so, or else the last one.
         restoring: The steps of `restoration` that are left before the solve, if there are any.
+        gained_at: How many solves had ended at the last new best optimum, if that is watched.
     """
 
     starts: Array
     solves: Array
     unit: Array
-    solve: SQPState
+    solve: Any
     kkt: KKT
     optima: Optima
     reason: Array
     restoring: Array | None = None
     periodic: Array | None = None
+    gained_at: Array | None = None
 
 
 class LocalSolves(WithLocalSolves):
-    """What `SQP` and `Multistart` share."""
+    """What `SQP`, `InteriorPoint` and `Multistart` share. The solves are SQP's by default."""
 
     is_local: ClassVar[bool] = True
     lasting: ClassVar[Mapping[str, str]] = {
@@ -88,11 +91,12 @@ class LocalSolves(WithLocalSolves):
         model, known = ledger.model, seeds.x
         count = self._starts(len(known))
         # A randomly shifted Kronecker sequence: any few of its points are far apart.
-        steps = np.arange(self.capacity)[:, None] * np.sqrt(_primes(model.dim)) % 1
+        steps = np.arange(self._starts(0))[:, None] * np.sqrt(_primes(model.dim)) % 1
         shift = jax.random.uniform(key, (1, model.dim), model.dtype)
         shares = (shift + steps.astype(model.dtype)) % 1
         ledger, hint = hint_from(ledger, row(seeds, 0)) if len(known) else (ledger, None)
         starts, unit, *_ = spread_points(model, hint, shares)
+        starts = jnp.pad(starts, ((0, self.capacity - len(starts)), (0, 0)))
         starts = with_slice(starts, 0, known[:count])
         solve = self._begun(ledger, unit, starts[0])
         found = optima.no_kkt(model, starts[0]), optima.no_optima(model, max(ledger.task.optima, 8))
@@ -104,7 +108,7 @@ class LocalSolves(WithLocalSolves):
             state = state._replace(restoring=jnp.int32(restoration.STEPS), periodic=periodic)
         return exchange.with_counters(ledger, self.options(model)), state
 
-    def _begun(self, ledger: Ledger, unit: Array, x: Array) -> SQPState:
+    def _begun(self, ledger: Ledger, unit: Array, x: Array) -> Any:
         # To list the optima, solves must finish even where they cannot win.
         first = "local_solves" not in ledger.record.stats
         incumbent = np.inf if ledger.task.optima or first else ledger.incumbent
@@ -122,7 +126,8 @@ class LocalSolves(WithLocalSolves):
             ledger, state = self._solve(ledger, state)
         else:
             ledger, state = lax.cond(state.restoring > 0, self._restore, self._solve, ledger, state)
-        return lax.cond(state.solve.is_busy, lambda *same: same, self._next_solve, ledger, state)
+        following = functools.partial(self._next_solve, key)
+        return lax.cond(state.solve.is_busy, lambda *same: same, following, ledger, state)
 
     def _restore(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
         """One step, which moves the point that the solve is waiting to begin at."""
@@ -143,7 +148,19 @@ class LocalSolves(WithLocalSolves):
         ledger, solve = exchange.exchange(ledger, state.solve, scaling, self.options(model))
         return ledger, state._replace(solve=optima.joined(model, state.optima, solve, True))
 
-    def _next_solve(self, ledger: Ledger, state: MultistartState) -> tuple[Ledger, MultistartState]:
+    def _next_solve(
+        self, key: Array, ledger: Ledger, state: MultistartState
+    ) -> tuple[Ledger, MultistartState]:
+        ledger = ledger.count(local_solves=1)
+        state, ended = self._with_end(ledger, state), ledger.record.stats["local_solves"]
+        start = row(state.starts, jnp.minimum(ended, state.solves - 1))
+        if state.restoring is not None:
+            state = state._replace(restoring=jnp.int32(restoration.STEPS))
+        ledger = self._stopped(ledger, state.reason, ended >= state.solves)
+        return ledger, state._replace(solve=self._begun(ledger, state.unit, start))
+
+    def _with_end(self, ledger: Ledger, state: MultistartState) -> MultistartState:
+        """With what the solve that has just ended leaves."""
         model, solve, best = ledger.model, state.solve, ledger.best
         width = length_of(model, state.unit, jnp.abs(solve.point.x))
         # A kink may well be an optimum, and is listed as one.
@@ -156,24 +173,24 @@ class LocalSolves(WithLocalSolves):
         known = optima.rows_like(
             model, state.optima, solve, width, jnp.ones_like(state.optima.hits, bool)
         )
-        state = state._replace(
-            kkt=optima.with_solve(state.kkt, solve, at_best & (solve.point.violation == 0)),
+        return state._replace(
+            kkt=self._with_solve(state.kkt, solve, at_best & (solve.point.violation == 0)),
             optima=optima.with_optimum(state.optima, solve.point, known, is_optimum),
             reason=self._reason(state.reason, solve, at_best, stays),
         )
-        ledger = ledger.count(local_solves=1)
-        ended = ledger.record.stats["local_solves"]
-        ran_away = jnp.abs(best.x).max() > float(np.finfo(model.dtype).max) ** const.HORIZON
-        status = termination.status_for(state.reason)
-        is_unbounded = ran_away & (best.violation == 0) & (status != np.int32(Status.CONVERGED))
-        status = jnp.where(is_unbounded, np.int32(Status.UNBOUNDED), status)
-        ledger = ledger.stop(status, ended >= state.solves, state.reason)
-        start = row(state.starts, jnp.minimum(ended, state.solves - 1))
-        if state.restoring is not None:
-            state = state._replace(restoring=jnp.int32(restoration.STEPS))
-        return ledger, state._replace(solve=self._begun(ledger, state.unit, start))
 
-    def _reason(self, earlier: Array, solve: SQPState, at_best: Array, stays: Array) -> Array:
+    def _with_solve(self, kkt: KKT, solve: Any, is_at_best: Array) -> KKT:
+        return optima.with_solve(kkt, solve, is_at_best)
+
+    def _stopped(self, ledger: Ledger, reason: Array, when: Array) -> Ledger:
+        best, status = ledger.best, termination.status_for(reason)
+        ran_away = jnp.abs(best.x).max() > float(np.finfo(best.x.dtype).max) ** const.HORIZON
+        is_unbounded = ran_away & (best.violation == 0) & (status != np.int32(Status.CONVERGED))
+        return ledger.stop(
+            jnp.where(is_unbounded, np.int32(Status.UNBOUNDED), status), when, reason
+        )
+
+    def _reason(self, earlier: Array, solve: Any, at_best: Array, stays: Array) -> Array:
         """An optimum stays one, unless the best point has moved."""
         own = solve.reason
         if self.max_iterations is not None:

@@ -13,29 +13,8 @@ _MOST_POINTS = 64  # every state has room for them, so that its shape does not d
 _MOST_ITERATIONS = 10**9
 
 
-@dataclasses.dataclass(frozen=True)
-class SQP(LocalSolves):
-    """One local solve from each `x0`, or from a random point if there is none.
-
-    It never jumps to another basin, and holds integer variables at their start. `CONVERGED` means
-    that the answer is a local optimum.
-
-    Attributes:
-        jacobian: Exact derivatives where JAX has them, or finite differences always.
-        tolerance: Stop at a feasible point whose `optimality` is at most this. By default a solve
-            goes on until no step gains anything.
-        max_iterations: The most steps of each solve, for a loop with a deadline.
-
-    Examples:
-        >>> import jcde
-        >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
-        >>> round(float(jcde.solve(problem, 0, jcde.SQP(), x0=0.5).x), 2)
-        0.99
-    """
-
-    jacobian: JacobianMode = "exact"
-    tolerance: float | None = None
-    max_iterations: int | None = None
+class FromEachPoint(LocalSolves):
+    """What `SQP` and `InteriorPoint` share: their starts and their settings."""
 
     @property
     def capacity(self) -> int:
@@ -61,7 +40,32 @@ class SQP(LocalSolves):
     def _starts(self, known: int) -> int:
         if known > self.capacity:
             raise ValueError(
-                f"SQP takes at most {self.capacity} points in `x0`, got {known}: use "
-                f"jcde.Multistart(starts={known})"
+                f"{type(self).__name__} takes at most {self.capacity} points in `x0`, got {known}: "
+                f"use jcde.Multistart(starts={known})"
             )
         return max(known, 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class SQP(FromEachPoint):
+    """One local solve from each `x0`, or from a random point if there is none.
+
+    It never jumps to another basin, and holds integer variables at their start. `CONVERGED` means
+    that the answer is a local optimum.
+
+    Attributes:
+        jacobian: Exact derivatives where JAX has them, or finite differences always.
+        tolerance: Stop at a feasible point whose `optimality` is at most this. By default a solve
+            goes on until no step gains anything.
+        max_iterations: The most steps of each solve, for a loop with a deadline.
+
+    Examples:
+        >>> import jcde
+        >>> problem = jcde.Problem(lambda x: (x**2 - 1) ** 2 + x / 10, -2, 2)
+        >>> round(float(jcde.solve(problem, 0, jcde.SQP(), x0=0.5).x), 2)
+        0.99
+    """
+
+    jacobian: JacobianMode = "exact"
+    tolerance: float | None = None
+    max_iterations: int | None = None

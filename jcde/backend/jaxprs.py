@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 _TYPICAL_TURNS = 100  # of a loop whose length is not known, as in an adaptive solver
 
 
@@ -32,6 +33,21 @@ def lift_numbers(jaxpr: Jaxpr, dtype: np.dtype) -> tuple[Jaxpr, np.ndarray]:
     ]
     general = jaxpr.replace(eqns=equations, constvars=[*variables, *jaxpr.constvars])
     return general, np.array(numbers, dtype)
+
+
+def called(equation: Any) -> Any:
+    """The jaxpr that gives the values of a plain call, or None for any other equation."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    params = equation.params
+    return params.get("jaxpr", params.get("call_jaxpr", params.get("call")))
+
+
+def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constant, and how many are carried."""
+    if "ft_in" in params:
+        return tuple(map(len, params["ft_in"].unpack()[:2]))  # type: ignore[return-value]
+    return params["num_consts"], params["num_carry"]
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[Any]:

@@ -71,6 +71,10 @@ def for_the_generator() -> contextlib.AbstractContextManager:
     return _target("generator")
 
 
+def is_for_the_generator() -> bool:
+    return _target.value == "generator"
+
+
 def for_xla_on_a_cpu() -> bool:
     return _target.value is None and on_cpu()
 

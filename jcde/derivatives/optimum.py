@@ -64,7 +64,7 @@ class _Iterate(NamedTuple):
     going: Array
 
 
-def _reach(model: TracedModel) -> float:
+def reach(model: TracedModel) -> float:
     """How far an answer may be from the optimum, in the units of `Rows`."""
     return 1e-3 if model.dtype == np.float64 else 1e-2
 
@@ -89,7 +89,7 @@ def _first_iterate(rows: Rows, x: Array) -> _Iterate:
     side = jnp.where(values >= upper - slack, 1, jnp.where(values <= lower + slack, -1, 0))
     # An equality is exact, unless its tolerance is so wide that it is really two inequalities.
     size = jnp.clip(jnp.abs(x) / rows.unit, 0.01, 1) * rows.moves
-    narrow = (upper - lower) / 2 <= _reach(model) * (jnp.abs(gradients) @ size)
+    narrow = (upper - lower) / 2 <= reach(model) * (jnp.abs(gradients) @ size)
     is_variable = jnp.arange(len(values)) >= len(values) - model.dim
     priority = jnp.where(narrow, _PINNED + is_variable, side != 0).astype(np.int32)
     side = jnp.where(narrow, 0, side).astype(np.int32)
@@ -149,7 +149,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     compliance, flat, is_convex = _compliance(free, hessian, bulk, reduced_gradient)
     restore = -inverse @ miss
     descend = -free @ (compliance @ (reduced_gradient + restore @ hessian @ free))
-    move = restore + descend / jnp.maximum(jnp.abs(descend).max() / _reach(model), 1)
+    move = restore + descend / jnp.maximum(jnp.abs(descend).max() / reach(model), 1)
     rate = gradients @ move
     side = jnp.where(jnp.where(excess > slack, values > upper, rate > 0), 1, -1)
     gap = side * (bound_on(side, lower, upper) - values)
@@ -159,7 +159,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
     entering = blocks & (index == jnp.argmin(jnp.where(blocks, fraction, np.inf)))
     moved = jnp.clip(x + fraction.min() * unit * move, model.lower, model.upper)
 
-    distance = jnp.abs((x - answer) / unit).max() / _reach(model)
+    distance = jnp.abs((x - answer) / unit).max() / reach(model)
     done, stays = rests & ~idle.any(), pinned | (basis & ~leaving)
     following = _Iterate(
         x=jnp.where(rests | ~rows.moves, x, moved),
@@ -187,7 +187,7 @@ def _advance(rows: Rows, answer: Array, now: _Iterate) -> tuple[_Iterate, Optimu
 def _is_no_worse(rows: Rows, optimum: Optimum, answer: Array) -> Array:
     """False if Newton's method, which reads only gradients, has crossed a jump in f."""
     before, after = (rows.values(x) for x in (answer, optimum.x))
-    size = jnp.abs(answer) / rows.unit + _reach(rows.model)
+    size = jnp.abs(answer) / rows.unit + reach(rows.model)
     terms = jnp.abs(before[0]) + (abs(optimum.gradients[0]) + abs(optimum.hessian) @ size) @ size
     # The answer may have gained by using the tolerance of an equality.
     gained = jnp.abs(optimum.multipliers) @ jnp.abs(after - before)

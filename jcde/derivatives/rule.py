@@ -14,6 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jcde.backend.promotion import standard_promotion
 from jcde.backend.tracing import is_traced
 from jcde.backend.underivable import underivable
+from jcde.derivatives import sparse
+from jcde.derivatives.optimum import reach
 from jcde.derivatives.sensitivity import Sensitivity, sensitivity
 from jcde.model.model import Model
 from jcde.model.traced import TracedModel
@@ -93,30 +95,48 @@ def _attach_jvp(
             "the derivatives of `solve` need those of the problem's functions, and JAX cannot "
             "differentiate these: give each callback in them a jax.custom_jvp"
         )
-    change = _flat(changes.values(), model)
+    change, is_sparse = _flat(changes.values(), model), sparse.suits(model)
+
+    def by_jacobians(success: Array, fields: dict[str, Any]) -> dict[str, Any]:
+        answer = lax.stop_gradient(jnp.where(success, fields["x"], np.nan))
+        jacobians = _jacobians(tuple(changes), model, answer)
+        return {
+            name: jax.tree.map(
+                functools.partial(_apply, jacobians.get(name, jacobians["search"]), change), field
+            )
+            for name, field in fields.items()
+        }
+
+    def by_one_solve(success: Array, fields: dict[str, Any]) -> dict[str, Any]:
+        is_found = success & (fields["optimality"] <= reach(model))
+        own = [jnp.where(is_found, tangent, 0) for tangent in changes.values()]
+        multipliers = jnp.where(is_found, fields["multipliers"], 0)
+        moved = sparse.changes_of_answer(tuple(changes), model, own, fields["x"], multipliers)
+
+        def marked(name: str, like: Array) -> Array:
+            return moved.get(name, 0) + _missing(is_found & (name in moved), change, like)
+
+        return {
+            name: jax.tree.map(functools.partial(marked, name), f) for name, f in fields.items()
+        }
 
     def one_run(success: Array, fields: dict[str, Any]) -> dict[str, Any]:
         coded = fields["x"] is None
         flat = fields["coordinates"] if coded else model.layout.flatten(fields["x"])
-        answer = lax.stop_gradient(jnp.where(success, flat, np.nan))
-        jacobians = _jacobians(tuple(changes), model, answer)
-        jacobians["coordinates"] = jacobians["x"]
-        if maximize:
-            jacobians["fun"] = -jacobians["fun"]
-        moved = {
-            name: jax.tree.map(
-                functools.partial(_apply, jacobians.get(name, jacobians["search"]), change),
-                answer if name == "x" else field,
-            )
-            for name, field in fields.items()
-        }
+        moved = (by_one_solve if is_sparse else by_jacobians)(success, fields | {"x": flat})
         tolerance = tangents[0].equality_tol
         if isinstance(tolerance, SymbolicZero):
             tolerance = jnp.zeros_like(model.equality_tol)
-        x = None if coded else model.layout.unflatten(moved["x"])
-        return moved | {"x": x, "equality_tol": tolerance}
+        point = (
+            {"x": None, "coordinates": moved["x"]}
+            if coded
+            else {"x": model.layout.unflatten(moved["x"])}
+        )
+        fun = -moved["fun"] if maximize else moved["fun"]
+        return moved | point | {"fun": fun, "equality_tol": tolerance}
 
-    return attached, (jax.vmap(one_run) if success.ndim else one_run)(success, fields)
+    runs = jax.vmap(one_run) if success.ndim else one_run
+    return attached, runs(success, attached if is_sparse else fields)
 
 
 def _sensitivity(places: tuple[int, ...], model: TracedModel, answer: Array) -> Sensitivity:
@@ -186,7 +206,12 @@ _zero_if_missing.defjvps(lambda tangent, *_: tangent)
 @jax.jit
 def _apply(jacobian: Array, change: Array, like: Array) -> Array:
     """`jacobian @ change` in the shape of `like`; NaN only where a missing entry is needed."""
-    known = jnp.isfinite(jacobian)
     product = (_zero_if_missing(jacobian) * change).sum(axis=-1)
+    return product + _missing(jnp.isfinite(jacobian), change, like)
+
+
+@jax.jit
+def _missing(known: Array, change: Array, like: Array) -> Array:
+    """0 in the shape of `like`, or NaN where a derivative that is not `known` is needed."""
     needed = jnp.where(known, 0, _spoil(change)).sum(axis=-1)
-    return product + _spoil(jnp.broadcast_to(needed, like.shape))
+    return _spoil(jnp.broadcast_to(needed, like.shape))

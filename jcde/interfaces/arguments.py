@@ -11,6 +11,7 @@ from jax import Array
 
 from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
+from jcde.algorithms.sparse import for_model, refuse_black_box
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.jaxprs import first_output_varies
 from jcde.backend.scope import callers_settings
@@ -55,6 +56,7 @@ class Plan:
     ) -> None:
         check_problem(problem)
         self.problem, self.algorithm = problem, (algorithm := read_algorithm(algorithm))
+        refuse_black_box(algorithm, problem.black_box)
         self._exact = simulators.check_search(problem, algorithm, known, target, optima)
         if max_evals is None and problem.noisy:
             max_evals = simulators.NOISY_CALLS_PER_VARIABLE * problem.dim
@@ -123,6 +125,7 @@ class Plan:
         return model
 
     def _search(self, model: Model, box: BlackBox | None, x0: Array, budget: int) -> Search:
+        algorithm, model = for_model(self.algorithm, model)
         problem, searched = self.problem, model
         if len(x0) > budget:
             raise ValueError(f"`max_evals` must be at least {len(x0)} to evaluate all of `x0`")
@@ -144,7 +147,7 @@ class Plan:
             coding = coding.for_objectives(model.signature.objective_names)
         model = dataclasses.replace(model, coding=coding)
         # The search is never differentiated.
-        return Search(self.algorithm, without_tangents(task), model, x0, box, self.workers, data)
+        return Search(algorithm, without_tangents(task), model, x0, box, self.workers, data)
 
 
 def _check_box(problem: Problem, searcher: str) -> None:
@@ -215,7 +218,7 @@ def _read_optima(optima: Any, algorithm: Algorithm) -> int:
     if not isinstance(algorithm, WithLocalSolves):
         raise ValueError(
             f"`optima` lists where local solves ended, and {type(algorithm).__name__} makes none: "
-            "use Auto, Multistart or SQP"
+            "use Auto, Multistart, SQP or InteriorPoint"
         )
     return read_count("optima", optima, _MOST_OPTIMA)
 

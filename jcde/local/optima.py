@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jcde.local.interior_point.state import InteriorState
 from jcde.local.scaling import SPAN
 from jcde.local.state import SQPState
 from jcde.model.model import Model
@@ -56,7 +57,9 @@ def own_share(x: Array, scale: Array) -> Array:
     return jnp.clip(jnp.where(scale > 0, jnp.abs(x) / scale, 0).max(), _LEAST_SHARE, 1)
 
 
-def rows_like(model: Model, optima: Optima, solve: SQPState, scale: Array, is_equal: Any) -> Array:
+def rows_like(
+    model: Model, optima: Optima, solve: SQPState | InteriorState, scale: Array, is_equal: Any
+) -> Array:
     """The optima at which this solve may have ended. `is_equal` marks those that have its f."""
     x, error = solve.point.x, _ERRORS * float(np.finfo(model.dtype).eps) ** 0.5
     share = jnp.where(is_equal, max(_SAME_PLACE, error), error)

@@ -14,6 +14,7 @@ from jax import Array
 from jcde.backend.fusion import row_sums
 from jcde.backend.tracing import array_module, on_cpu, static_field
 from jcde.model.requests import Hessian
+from jcde.model.sparsity.structure import Sparsity
 from jcde.model.tolerances import Tolerances
 from jcde.modelling.bounds import is_unbounded
 from jcde.modelling.coding import Coding
@@ -59,6 +60,7 @@ class Model(abc.ABC):
         tolerances: Those of the run, if the ledger gave this model.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
         fractional: Only in a relaxation: the integer variables that are not rounded.
+        sparsity: The patterns of its derivatives, if the algorithm works with those.
     """
 
     lower: Array
@@ -70,6 +72,7 @@ class Model(abc.ABC):
     tolerances: Tolerances | None = dataclasses.field(default=None, kw_only=True)
     coding: Coding | None = dataclasses.field(default=None, kw_only=True)
     fractional: Any = dataclasses.field(default=None, kw_only=True)
+    sparsity: Sparsity | None = dataclasses.field(default=None, kw_only=True)
 
     black_box: ClassVar[bool]
 
@@ -200,6 +203,10 @@ class Model(abc.ABC):
     def derivatives_at(self, x: Array, weights: Array, hessian: Hessian) -> Array:
         """The rows of the `jacobian`, and below them those of the Hessian if there is one."""
         raise NotImplementedError("only a model that is `differentiable` has exact derivatives")
+
+    def products_at(self, x: Array, weights: Array) -> Array:
+        """The Jacobian and the Hessian as `sparsity` compresses them, uncharged."""
+        raise NotImplementedError("only a model with a `sparsity` has sparse derivatives")
 
     def derivatives(self, x: Array, weights: Array, wanted: Array, hessian: Hessian) -> Array:
         """`derivatives_at` the wanted rows of x, uncharged."""

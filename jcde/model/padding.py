@@ -166,4 +166,5 @@ class Padding:
             own_size=np.int32(model.dim),  # type: ignore[arg-type]
             own_operations=model.operations,
             integers=integers,
+            sparsity=model.sparsity,
         )

@@ -34,7 +34,7 @@ class Program:
     """`call(x, operands)` gives (funs, g, h). A fit's `fit(x, operands)` gives (residuals, g, h).
 
     The operands are the jaxpr's constants and then its inputs before x. If some of its numbers
-    were lifted, they follow as one vector.
+    were lifted, they follow as one vector. `operands` and `x` have their shapes.
     """
 
     def __init__(self, jaxpr: Any, known_as: Fingerprint, lifted: int = 0) -> None:
@@ -42,12 +42,12 @@ class Program:
         self._token = object()  # what equal programs share
         self._modes: dict[Callable, bool] = {}
         split = len(jaxpr.constvars)
-        *self._operands, self._x = (
+        *self.operands, self.x = (
             jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type)
             for v in [*jaxpr.constvars, *jaxpr.invars][lifted:]
         )
         if lifted:
-            self._operands.append(jax.ShapeDtypeStruct((lifted,), self._x.dtype))
+            self.operands.append(jax.ShapeDtypeStruct((lifted,), self.x.dtype))
 
         def model(x: Array, operands: list[Array]) -> tuple[Array, ...]:
             inputs = [*jnp.unstack(operands[-1]), *operands[:-1], x] if lifted else [*operands, x]
@@ -97,13 +97,13 @@ class Program:
     def identity(self) -> Hashable:
         """Text if the trace is the same in any process; else the program itself."""
         return (
-            self if self.fingerprint.foreign else f"{self.fingerprint.digest} {len(self._operands)}"
+            self if self.fingerprint.foreign else f"{self.fingerprint.digest} {len(self.operands)}"
         )
 
     @functools.cached_property
     def general(self) -> tuple["Program", list[np.ndarray]]:
         """The same formula for any numbers in it, and the last operands that make it this one."""
-        jaxpr, numbers = lift_numbers(self.jaxpr, self._x.dtype)
+        jaxpr, numbers = lift_numbers(self.jaxpr, self.x.dtype)
         if not len(numbers) or self.fingerprint.has_rules:
             return self, []
         return Program.of(jaxpr, lifted=len(numbers)), [numbers]
@@ -136,12 +136,12 @@ class Program:
             for equation in equations(self.jaxpr)
         )
 
-    def _allows(self, transform: Callable) -> bool:
+    def allows(self, transform: Callable) -> bool:
         if self.primitives.keys() <= _DIFFERENTIABLE:
             return True
         if transform not in self._modes:
             try:
-                jax.eval_shape(transform(self.call), self._x, self._operands)
+                jax.eval_shape(transform(self.call), self.x, self.operands)
                 self._modes[transform] = True
             except (ValueError, TypeError, NotImplementedError):
                 self._modes[transform] = False
@@ -149,8 +149,8 @@ class Program:
 
     @property
     def forward(self) -> bool:
-        return self._allows(jax.jacfwd)
+        return self.allows(jax.jacfwd)
 
     @property
     def reverse(self) -> bool:
-        return self._allows(jax.jacrev)
+        return self.allows(jax.jacrev)

@@ -14,6 +14,7 @@ from jcde.backend.tracing import static_field
 from jcde.model import requests
 from jcde.model.model import Model, Signature
 from jcde.model.requests import Called, Hessian, Suggested
+from jcde.model.sparsity.products import compressed_size
 from jcde.modelling.problem import Problem
 from jcde.points import Points, choose, for_each, row, with_row
 
@@ -66,6 +67,11 @@ class RemoteModel(Model):
             requests.Jacobian(x) if hessian == "bfgs" else requests.SecondDerivatives(x, weights)
         )
         return self.ask(request, like).derivatives
+
+    def products_at(self, x: Array, weights: Array) -> Array:
+        assert self.sparsity is not None
+        like = requests.Differentiated(self._floats(compressed_size(self.sparsity.seeds)))
+        return self.ask(requests.SparseDerivatives(self.rounded(x), weights), like).derivatives
 
     def fit_derivatives(self, x: Array, probes: Array, opposites: Array, when: Array) -> Array:
         like = requests.Differentiated(self._floats(self.derivative_rows("gauss_newton"), self.dim))

@@ -35,8 +35,15 @@ class SecondDerivatives(NamedTuple):
     weights: Any
 
 
+class SparseDerivatives(NamedTuple):
+    """The Jacobian and that Hessian, as the model's `sparsity` compresses them."""
+
+    x: Any
+    weights: Any
+
+
 class FitDerivatives(NamedTuple):
-    """Likewise for a black box's fit, with each variable moved to its probe and its opposite."""
+    """`SecondDerivatives` of a black box's fit, from each variable's probe and its opposite."""
 
     x: Any
     probes: Any
@@ -104,5 +111,13 @@ class Suggested(NamedTuple):
 
 REQUESTS: dict[str, Any] = {
     kind.__name__: kind
-    for kind in (PointValues, Jacobian, SecondDerivatives, FitDerivatives, Calls, Suggestion)
+    for kind in (
+        PointValues,
+        Jacobian,
+        SecondDerivatives,
+        SparseDerivatives,
+        FitDerivatives,
+        Calls,
+        Suggestion,
+    )
 }

@@ -31,6 +31,7 @@ from jcde.model.least_squares import hessian_root
 from jcde.model.model import Model, Signature, round_integers
 from jcde.model.program import Program
 from jcde.model.requests import Hessian
+from jcde.model.sparsity import products
 from jcde.modelling.bounds import is_unbounded
 from jcde.modelling.coding import split_args
 from jcde.modelling.functions import Joint, Separate
@@ -295,6 +296,14 @@ class TracedModel(Model):
                 jacobian = self.jacobian(x, objective=True)
         return jnp.concatenate([jacobian, hessian_root(columns)])
 
+    def products_at(self, x: Array, weights: Array) -> Array:
+        modes = products.second_order(self.program)
+        assert modes is not None and self.sparsity is not None
+        with as_traced():
+            return products.compressed(
+                lambda x: jnp.concatenate(self.values(x)), modes, self.sparsity.seeds, x, weights
+            )
+
     @functools.cached_property
     def general(self) -> "TracedModel":
         """The same model for rounded points, with the numbers in its formula among its operands.
@@ -313,6 +322,8 @@ class TracedModel(Model):
                 return requests.Computed(jnp.concatenate(self.values(x)))
             case requests.Jacobian(x):
                 return requests.Differentiated(self.jacobian(x, objective=True))
+            case requests.SparseDerivatives(x, weights):
+                return requests.Differentiated(self.products_at(x, weights))
         return requests.Differentiated(self.derivatives_at(request.x, request.weights, hessian))
 
     def evaluate(self, x: Array, wanted: Array, level: Any) -> Points:

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jcde.algorithms.auto import Auto
+from jcde.algorithms.sparse import SparseAuto
 from jcde.backend.cache import CODE
 from jcde.backend.keys import run_seed
 from jcde.blackbox.outputs import called_at
@@ -239,7 +240,7 @@ class Checkpoint:
 
     def _extends(self, stored: str, arrays: Arrays) -> bool:
         """The papers' algorithms plan by their budget, so only Auto can take another."""
-        if self.search.task.open_ended or not isinstance(self.search.algorithm, Auto):
+        if self.search.task.open_ended or not isinstance(self.search.algorithm, Auto | SparseAuto):
             return False
         least = np.max(arrays.get(".record.nfev", 0)) if stored == "None" else int(stored) + 1
         return bool(self.search.max_evals >= least)

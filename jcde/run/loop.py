@@ -129,6 +129,7 @@ class Loop:
                 model_errors_explained(),
             ):
                 self._show, finish = bar.show, runs.search.workers.finish
+                self._growth = 1 if bar.lists_iterations else self._growth
                 runs.prepare()
                 stored = file.load(runs) if file is not None and file.path.exists() else None
                 finish(self.run(stored and finish(resumed(runs, stored))))

@@ -25,17 +25,21 @@ def check_memory(search: Search, runs: int, shapes: Any) -> int:
     state_bytes = runs * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
     model, states, solving = search.model, _STATE_COPIES * state_bytes, 0
     if isinstance(search.algorithm, WithLocalSolves):
-        matrix = model.dim * (model.dim + model.signature.count) * model.dtype.itemsize
+        entries = model.dim * (model.dim + model.signature.count)
+        if model.sparsity is not None:
+            entries = len(model.sparsity.elimination.rows)
+        matrix = entries * model.dtype.itemsize
         solving = _SUBPROBLEM_MATRICES * matrix * (1 if runs == 1 else min(runs, thread_count()))
     needed = states + solving
     if needed <= _NEGLIGIBLE_BYTES or needed <= (available := memory_bytes()):
         return state_bytes
     if runs > 1 and needed / runs <= available:
         advice = "Use fewer `runs` at a time, or a smaller population"
-    elif solving:
+    elif solving and model.sparsity is None:
         advice = (
             f"The local solver keeps dense matrices of {model.dim:,} variables. Use fewer "
-            "variables, an algorithm without a local solver such as jcde.GDE(), or a sparse solver"
+            "variables, an algorithm without a local solver such as jcde.GDE(), or for a sparse "
+            "problem jcde.InteriorPoint()"
         )
     else:
         advice = "Use a smaller population"

@@ -5,12 +5,17 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
+from jcde.algorithms.interior_point import InteriorPoint
+from jcde.modelling.coding import Coding
+from jcde.run.programs import State
 from jcde.run.runs import Pieces, Runs
 
 _LONG_WAIT = 0.5  # seconds; a wait of two is usually several such in a row
 _REDRAW_SECONDS = 0.2
+_HEADING = "iteration                f   violation  optimality     barrier        step"
 
 
 class Bar:
@@ -24,6 +29,29 @@ class Bar:
             )
             self._line = display.add_task("", total=total)
 
+    @property
+    def lists_iterations(self) -> bool:
+        """Whether each iteration gets a line of its own, and so must be a chunk of its own."""
+        is_interior = isinstance(self._runs.search.algorithm, InteriorPoint)
+        return self._display is not None and is_interior and self._runs.count is None
+
+    def _print_iteration(self, state: State, coding: Coding | None) -> None:
+        solve, number = state.search.solve, int(state.record.generation)
+        if not number:
+            line = _HEADING
+        elif not np.isfinite(solve.point.violation):  # the next solve has taken its place
+            return
+        else:
+            point = jax.device_get(solve.point)
+            fun = self._runs.search.stated_fun(
+                point.fun if coding is None else coding.signed(point.fun)
+            )
+            missed = np.concatenate([point.g, np.abs(point.h)]).max(initial=0)
+            others = missed, solve.optimality, solve.current_barrier, solve.step_length
+            mark = "r" if solve.is_restoring else " "
+            line = f"{number:9}{mark}{fun:16.9g}" + "".join(f"{float(n):12.2e}" for n in others)
+        self._display.console.print(line, markup=False, highlight=False)
+
     def show(self, pieces: Pieces) -> None:
         if self._display is None:
             return
@@ -35,6 +63,8 @@ class Bar:
         fun = 0 - funs[best] if coding is not None and coding.maximizes_first else funs[best]
         fun = self._runs.search.stated_fun(fun)
         self._best = f"f = {fun:.8g}  violation = {violations[best]:.3g}"
+        if self.lists_iterations:
+            self._print_iteration(pieces[0], coding)
         self._display.update(self._line, completed=nfev.sum(dtype=np.int64), description=self._best)
 
     @contextlib.contextmanager

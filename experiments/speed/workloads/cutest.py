@@ -126,13 +126,13 @@ def _large(source: Any) -> Line:
     case = _case(source)
     ipopt = functools.partial(case.peers.ipopt(case.x0), case.x0)
     theirs, answer = cpu_time(_warmed(ipopt))
-    ours, fun = cpu_time(_warmed(functools.partial(_fun, case, algorithm=jcde.SQP())))
+    ours, fun = cpu_time(_warmed(functools.partial(_fun, case, algorithm=jcde.InteriorPoint())))
     return Line(
-        f"{source.name}, {case.problem.dim:,} variables, SQP",
+        f"{source.name}, {case.problem.dim:,} variables, InteriorPoint",
         f"f = {fun:.8g}, {ours:.2f} s ({ours / theirs:.1f}×)",
         f"Ipopt: {answer.fun:.8g}, {theirs:.2f} s",
-        "solved, in 50× the time",
-        bool(_are_solved(np.array([fun, answer.fun]))[0]) and ours <= 50 * theirs,
+        "solved, in 5× the time",
+        bool(_are_solved(np.array([fun, answer.fun]))[0]) and ours <= 5 * theirs,
     )
 
 

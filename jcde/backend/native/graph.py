@@ -11,13 +11,12 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 
 from jcde.backend import keys
-from jcde.backend.jaxprs import equations
+from jcde.backend.jaxprs import called, equations, scan_counts
 from jcde.backend.native.requests import REQUEST, is_key
 
-_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2"}
 _IDENTITIES = {"copy", "optimization_barrier", "stop_gradient", "xla_metadata_value"}
 # A formula that was left to be computed after one of these could keep it from working in place.
-_FENCES = {"cond", "while", "scan", "dynamic_update_slice"}
+_FENCES = {"cond", "while", "scan", "dynamic_update_slice", "scatter-add", "scatter-max"}
 
 
 @dataclasses.dataclass(eq=False, slots=True)
@@ -70,13 +69,6 @@ def element_type(dtype: Any) -> np.dtype:
     return dtype if is_plain else np.dtype(f"V{dtype.itemsize}")
 
 
-def scan_counts(params: dict[str, Any]) -> tuple[int, int]:
-    """How many of a scan's inputs are constant, and how many are carried."""
-    if "ft_in" in params:
-        return tuple(map(len, params["ft_in"].unpack()[:2]))  # type: ignore[return-value]
-    return params["num_consts"], params["num_carry"]
-
-
 class _Reader:
     def __init__(self, rule_for: Callable[[Any], Callable | None]) -> None:
         self._rule_for, self._stretches, self._stretch = rule_for, itertools.count(1), 0
@@ -127,10 +119,8 @@ class _Reader:
             name == "convert_element_type" and inputs[0].aval.dtype == params["new_dtype"]
         ):
             return inputs
-        if name in _CALLS:
-            return self._inline(
-                params.get("jaxpr", params.get("call_jaxpr", params.get("call"))), inputs
-            )
+        if (inner := called(equation)) is not None:
+            return self._inline(inner, inputs)
         if (spelled_out := keys.spelled_out(equation)) is not None:
             return self._inline(spelled_out, inputs)
         rule, key, stretch = self._rule_for(equation), None, self._stretch

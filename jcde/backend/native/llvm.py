@@ -5,6 +5,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+WITH_PASSES = 3
 _libraries = itertools.count()
 
 
@@ -26,9 +27,14 @@ def _machine(level: int) -> Any:
 
 
 def object_code(text: str, level: int) -> bytes:
-    """The `level` is that of the code generator. No optimising pass runs before it."""
+    """The `level` is that of the code generator. Only at the highest do passes run before it."""
     machine, module = _machine(level), _binding().parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    if level == WITH_PASSES:
+        options = _binding().create_pipeline_tuning_options(speed_level=1)
+        options.loop_unrolling = options.loop_vectorization = False
+        builder = _binding().create_pass_builder(machine, options)
+        builder.getModulePassManager().run(module, builder)
     return machine.emit_object(module)
 
 

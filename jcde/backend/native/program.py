@@ -114,8 +114,9 @@ def generate(function: Callable, *arguments: Any) -> tuple[Program, Callable[[],
             equations[name] = by_xla(equation)
         sites.append(Site(name, slots(operands, node.inputs), slots(results, node.outputs)))
 
-    plain, hot = functions.modules()
-    modules = ("\n".join([plain, llvm.entry_for_python(), foreign.handlers(sites)]), 0), (hot, 2)
+    plain, hot, scalar = functions.modules()
+    modules = [("\n".join([plain, llvm.entry_for_python(), foreign.handlers(sites)]), 0), (hot, 2)]
+    modules += [(scalar, llvm.WITH_PASSES)] * bool(scalar)
     digest = hashlib.sha256("".join(text for text, _ in modules).encode()).hexdigest()[:32]
     program = Program(digest, size, sites, shapes, equations)
 

@@ -50,11 +50,12 @@ class Branch(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Loop:
-    """The `test` computes what the `condition` reads."""
+    """The `test` computes what the `condition` reads. Only what is `carried` outlives the loop."""
 
     test: list
     condition: Formula
     body: list
+    carried: list[Buffer]
 
 
 def walk(statements: list) -> Iterator[Any]:

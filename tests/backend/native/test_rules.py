@@ -244,3 +244,33 @@ def test_a_parameter_that_no_rule_knows_makes_a_request():
     (equation,) = jax.make_jaxpr(lax.exp)(1.0).eqns
     assert rule_for(equation.replace(params={"later": None})) is not None
     assert rule_for(equation.replace(params={"later": 2})) is None
+
+
+@pytest.mark.parametrize("operation", ["add", "max"])
+def test_scatters_into_a_vector(agree, dtype, operation):
+    def scattered(vector, places, amounts):
+        def into(array, amounts):
+            return getattr(array.at[places], operation)(amounts, mode="clip")
+
+        return into(vector, amounts), into(vector, vector[places] * amounts), vector
+
+    places = np.array([3, 0, 3, 99, 6, 3, -1], np.int32)
+    agree(scattered, random(9, dtype), places, random(7, dtype))
+
+
+def test_loops_within_loops_on_single_numbers(agree, dtype):
+    table = random(12, dtype)
+
+    def triangle(vector, ends):
+        def one_row(i, loop):
+            def one_entry(j, loop):
+                vector, total, before = loop
+                entry = lax.cond(j % 2 == 0, lambda: vector[j] + before, lambda: total)
+                return lax.dynamic_update_index_in_dim(vector, entry, j, 0), before, entry
+
+            vector, total, last = lax.fori_loop(0, ends[i], one_entry, (*loop, jnp.array(table)[i]))
+            return vector, total - last
+
+        return lax.fori_loop(0, len(ends), one_row, (vector, vector[0]))
+
+    agree(triangle, random(12, dtype), np.array([3, 0, 14, 7], np.int32))

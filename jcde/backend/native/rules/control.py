@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jcde.backend.native.arrays import BOOL, INDEX, Array, Constant, apply
-from jcde.backend.native.graph import Block, Node, scan_counts
+from jcde.backend.jaxprs import scan_counts
+from jcde.backend.native.arrays import BOOL, INDEX, Array, Buffer, Constant, apply
+from jcde.backend.native.graph import Block, Node
 from jcde.backend.native.lowering import Lowering
 from jcde.backend.native.rules.indexing import window_at
 from jcde.backend.native.rules.shapes import reshaped
@@ -35,6 +36,10 @@ def _carry_on(lowering: Lowering, carried: Sequence[Array], new: Sequence[Array]
         lowering.assign(old, array)
 
 
+def _buffers(arrays: Sequence[Array]) -> list[Buffer]:
+    return [array.formula.buffer for array in arrays]
+
+
 def _has_one_condition(equation: Any) -> bool:
     return not equation.params["cond_jaxpr"].out_avals[0].shape
 
@@ -49,7 +54,7 @@ def _while(lowering: Lowering, node: Node, *firsts: Array) -> list[Array]:
     (test, body), carried = node.blocks, list(map(lowering.copied, firsts))
     testing, (condition,) = lowering.block(lowering.run, test, carried)
     stepping, _ = lowering.block(lambda: _carry_on(lowering, carried, lowering.run(body, carried)))
-    lowering.statements.append(Loop(testing, condition.formula, stepping))
+    lowering.statements.append(Loop(testing, condition.formula, stepping, _buffers(carried)))
     return carried
 
 
@@ -81,5 +86,7 @@ def _scan(
 
     if length:
         goes_on = apply("le", turn.formula, last, dtype=BOOL)
-        lowering.statements.append(Loop([], goes_on, lowering.block(step)[0]))
+        lowering.statements.append(
+            Loop([], goes_on, lowering.block(step)[0], _buffers(carried + stacks))
+        )
     return carried + stacks

@@ -123,3 +123,36 @@ def _gather(
         fill = Constant(array.dtype, np.array(fill_value).astype(array.dtype).item())
         formula = apply("select", is_inside, formula, fill)
     return Array(shape, formula)
+
+
+def _is_plain_scatter(equation: Any) -> bool:
+    """Single numbers go into a vector."""
+    array, indices, updates = (atom.aval for atom in equation.invars)
+    return (
+        equation.params["mode"] in (_MODES.CLIP, _MODES.PROMISE_IN_BOUNDS)
+        and equation.params["dimension_numbers"].inserted_window_dims == (0,)
+        and array.ndim == updates.ndim == 1
+        and indices.shape == (*updates.shape, 1)
+    )
+
+
+@rule(
+    "scatter-add",
+    "scatter-max",
+    kinds="iuf",
+    ignoring="dimension_numbers mode unique_indices indices_are_sorted update_jaxpr update_consts",
+    when=_is_plain_scatter,
+)
+def _scatter(lowering: Lowering, node: Node, array: Array, indices: Array, updates: Array) -> Array:
+    # Read first, so that the old array is dead from the copy on.
+    indices, updates = (
+        lowering.stored(part) if lowering.reads(part, array) else part
+        for part in (lowering.settled(indices), updates)
+    )
+    updated = lowering.copied(array)
+    places = indices.view(updates.shape, [Follows(0), Follows(None)]).formula
+    target = updated.along(updates.shape, [None]).shifted(_shift(updated, [1], [(0, places)]))
+    combine = node.equation.primitive.name.removeprefix("scatter-")
+    combined = Array(updates.shape, apply(combine, target.formula, updates.formula))
+    lowering.assign(target, combined, updates=True, in_order=True)
+    return updated
