@@ -27,6 +27,7 @@ nav:
       - recipes.md
       - batches.md
       - local.md
+      - sparse.md
       - black-boxes.md
       - fits.md
       - solvers-inside.md

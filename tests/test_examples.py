@@ -73,3 +73,14 @@ def test_trade_offs(run, tmp_path, capsys):
     assert table["x['metal']"][[0, -1]].tolist() == ["aluminium", "steel"]
     assert_allclose(table["f[1]"][-1], 630e6 * np.pi / 64 * (0.08**4 - 0.064**4))
     assert "steel" in capsys.readouterr().out and (tmp_path / "front.png").stat().st_size
+
+
+@pytest.mark.exhaustive
+def test_trajectory(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    script = run("trajectory.py", str(tmp_path / "path.png"))
+    result, east = script["result"], np.array([1e-4, 0, 0, 0])
+    assert result.success and (tmp_path / "path.png").exists()
+    assert_allclose(result.x["states"][-1], script["BAY"], atol=1e-9)
+    nearer, further = (script["fastest"](script["BAY"] + d).x["duration"] for d in (-east, east))
+    assert_allclose(script["delays"][0], (further - nearer) / 2e-4, 1e-3)

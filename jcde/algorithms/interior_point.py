@@ -11,8 +11,9 @@ from jax import Array
 from jcde.algorithms.multistart import LocalSolves, MultistartState
 from jcde.algorithms.sqp import FromEachPoint
 from jcde.ledger import Ledger
-from jcde.local.interior_point.iteration import Rules, iterated
+from jcde.local.interior_point.iteration import iterated
 from jcde.local.interior_point.state import InteriorState, begin
+from jcde.local.interior_point.stopping import Rules
 from jcde.local.optima import KKT
 from jcde.local.options import Options
 from jcde.model.model import Model

@@ -154,4 +154,6 @@ def changes_of_answer(
     # By the envelope theorem, f needs no solve.
     fun = along(lagrangian, carried, multipliers)
     fields = {"x": carried + move, "fun": fun, "inequalities": g, "equalities": h}
-    return fields | {"multipliers": of_multipliers, "violation": jnp.zeros_like(fun)}
+    fields |= {"multipliers": of_multipliers, "violation": jnp.zeros_like(fun)}
+    # With an empty output, XLA can mistake the foreign call for one of an older kind.
+    return {name: field for name, field in fields.items() if field.size}

@@ -116,7 +116,7 @@ class System(NamedTuple):
     ) -> tuple[Array, Array]:
         """By generalised conjugate residuals. Also the share of the right side that is left."""
         matrix = self._replace(diagonal=self.diagonal + _KEPT * self._regularisation)
-        weights = lax.rsqrt(jnp.abs(self.units) + jnp.abs(self.diagonal))
+        weights = 1 / jnp.sqrt(jnp.abs(self.units) + jnp.abs(self.diagonal))
         size = jnp.maximum(jnp.abs(weights * right).max(), np.finfo(right.dtype).tiny)
         first = weights * right / size
         whole = jnp.maximum(first @ first, 1)

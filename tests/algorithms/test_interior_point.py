@@ -233,7 +233,7 @@ def test_a_deadline_and_the_list_of_iterations(capsys):
 def test_a_checkpoint_resumes_to_the_same_answer(tmp_path):
     problem, file = sledge(2.0, 1.0), tmp_path / "solve.npz"
     solver = jcde.Solver(problem, InteriorPoint())
-    solver.save(solver.step(solver.init(0, at_rest())), file)
+    solver.save(file, solver.step(solver.init(0, at_rest())))
     state = solver.load(file)
     while not solver.result(state).status:
         state = solver.step(state)

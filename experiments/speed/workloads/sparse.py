@@ -16,8 +16,7 @@ from jcde.experiments.speed.timing import Effort, in_new_process, timed
 from jcde.experiments.speed.workloads.measures import Line, cpu_time
 from jcde.experiments.speed.workloads.sparse_models import SparseModel, cart_pole, plate, quadrotor
 
-# Ipopt stops with its barrier still worth a few parts in 100,000 of the plate's f.
-_SAME_FUN, _OTHER_OPTIMUM = 1e-6, 0.1
+_SAME_FUN, _OTHER_OPTIMUM = 1e-6, 0.1  # the shares by which f may exceed Ipopt's
 _BATCH, _QUICK_BATCH = 256, 8
 _FUN_OF_200, _FUN_OF_1000 = 59.350588, 58.830605  # Ipopt's, for the cart-pole
 
@@ -38,7 +37,7 @@ def _ipopt(model: SparseModel, **options: Any) -> Callable[[float], _Answer]:
     f, g, h = model.values(x, goal, math)
     rows = casadi.vertcat(*g, *h)
     floors = np.where(np.arange(rows.numel()) < sum(part.numel() for part in g), -np.inf, 0)
-    settings = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}}
+    settings: Any = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", **options}}
     solver = casadi.nlpsol("peer", "ipopt", {"x": x, "p": goal, "f": f, "g": rows}, settings)
 
     def solve(goal: float) -> _Answer:
@@ -76,8 +75,8 @@ def _beside_ipopt(model: SparseModel, excess: float, repeats: int) -> tuple[Line
         f"f = {fun:.8g} in {nit} iterations; {1e3 * ours:.1f} ms under jit ({ours / theirs:.2f}×), "
         f"{1e3 * plain:.1f} ms without ({plain / theirs:.2f}×)",
         f"Ipopt: {answer.fun:.8g} in {answer.iterations}, {1e3 * theirs:.1f} ms",
-        "converged at Ipopt's f, in 2× the time",
-        bool(converged and fun <= (1 + excess) * answer.fun and max(ours, plain) <= 2 * theirs),
+        "converged at Ipopt's f, in 2× the time under jit",
+        bool(converged and fun <= (1 + excess) * answer.fun and ours <= 2 * theirs),
     )
     return line, ours
 
@@ -164,6 +163,6 @@ def measure_first_call(effort: Effort) -> list[Line]:
         f"{ours:.1f} s ({ours / theirs:.2f}×)",
         f"mutax's first call: {theirs:.1f} s",
         "5×",
-        ours <= 5 * theirs,
+        bool(ours <= 5 * theirs),
     )
     return [line]

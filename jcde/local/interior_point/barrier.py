@@ -12,8 +12,8 @@ from jcde.local.interior_point.state import InteriorState, Iterate, inwards
 
 
 def objective(state: InteriorState, iterate: Iterate, fun: Array, barrier: Array) -> Array:
-    gaps = iterate.gaps
-    pulled = jnp.abs(state.pull) @ jnp.where(state.pull > 0, *gaps[:, : len(state.pull)])
+    gaps, dim = iterate.gaps, len(state.pull)
+    pulled = jnp.abs(state.pull) @ jnp.where(state.pull > 0, gaps[0, :dim], gaps[1, :dim])
     return fun + barrier * (pulled - jnp.log(gaps[0] * gaps[1]).sum())
 
 
@@ -58,7 +58,7 @@ class Errors(NamedTuple):
     def of(cls, state: InteriorState, at: Measures, pressure: Array) -> "Errors":
         of_rows, products = at.scales[at.dim :], state.duals * state.iterate.gaps
         mean = jnp.abs(state.multipliers) @ of_rows / max(len(of_rows), 1)
-        size = jnp.maximum(at.size, mean / const.LARGE_MULTIPLIER)
+        size = jnp.clip(mean / const.LARGE_MULTIPLIER, at.size, at.ceiling)
         dual = (jnp.abs(pressure - inwards(state.duals).sum(0)) * at.scales).max() / size
         primal = (at.excess(state.iterate) / of_rows).max(initial=0)
         least = jnp.where(at.bounds.exist, products, np.inf).min()
@@ -69,25 +69,25 @@ class Errors(NamedTuple):
         return jnp.maximum(jnp.maximum(self.dual, self.primal), spread)
 
 
-def least_parameter(at: Measures) -> Array:
-    return at.accuracy() / (10 * at.bounds.count)
+def _least_parameter(at: Measures) -> Array:
+    """All the barrier terms together then cost a tenth of the accuracy."""
+    return at.accuracy() / (10 * at.bounds.barriers)
+
+
+def can_fall(barrier: Array, at: Measures) -> Array:
+    return barrier > 2 * _least_parameter(at)
 
 
 def lowered(state: InteriorState, at: Measures, errors: Errors) -> Array:
     """The parameter falls for as long as the iterate solves its problem."""
-    least = least_parameter(at)
 
     def lower(barrier: Array) -> Array:
         factor = jnp.minimum(const.BARRIER_FALL, jnp.sqrt(barrier / at.size))
-        return jnp.minimum(jnp.maximum(factor * barrier, least), barrier)
+        return jnp.maximum(factor * barrier, _least_parameter(at))
 
     def is_solved(barrier: Array) -> Array:
-        is_near = errors.at(barrier) <= jnp.minimum(
-            const.BARRIER_ERROR * barrier / at.size, const.MOST_ERROR
-        )
-        return is_near & (barrier > 2 * least)
+        allowed = jnp.minimum(const.BARRIER_ERROR * barrier / at.size, const.MOST_ERROR)
+        return (errors.at(barrier) <= allowed) & can_fall(barrier, at)
 
-    first = jnp.where(
-        state.is_centred & (state.barrier > 2 * least), lower(state.barrier), state.barrier
-    )
-    return lax.while_loop(is_solved, lower, first)
+    is_due = state.is_centred & can_fall(state.barrier, at)
+    return lax.while_loop(is_solved, lower, jnp.where(is_due, lower(state.barrier), state.barrier))

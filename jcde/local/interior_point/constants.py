@@ -22,6 +22,7 @@ WILD_MULTIPLIER = 1e4  # [λ_max] an estimate beyond this is dropped
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-9, 1e16
 DAMPING_FALL, DAMPING_RISE, FIRST_DAMPING_RISE = 3, 8, 100
 SHORT_STEP = 0.2  # a step that was cut to less than this share gets the next one damped
+BRAKE_RANGE = 100  # how far that damping may be above or below the curvature along the step
 BRAKE_FALL = 10  # of that damping, after each step that was hardly cut
 SOLVE_EXPONENT = 0.5  # a Newton step leaves eps**this of its right side
 
@@ -38,6 +39,7 @@ LONGEST_MOVE = 100  # times a variable's scale
 
 # Restoration.
 RESTORED = 0.5  # [κ_resto] the share of the violation at which it may end
+FAR_BELOW = 1e-3  # of that, it ends even if the filter objects
 RESTORING_BARRIER = 0.1  # the share of the squared violation that the barrier may add
 RESTORING_DAMPING = 1e-3  # times the largest violation
 
@@ -46,6 +48,7 @@ ROUNDINGS = 4  # a value may be wrong by so many
 ACCURACY_EXPONENT = 0.65  # f is sought to eps**this of its size
 STALLED_EXPONENT = 0.4  # where no step gains, eps**this will do
 HORIZON = 0.41  # the power of the largest float beyond which a variable has run away
+CHARGE = 2  # times its multiplier, so that no miss of a constraint pays
 MOST_IDLE = 8  # iterations in a row that gain nothing
 MOST_ESCAPES = 8
 ESCAPE_LENGTH, NUDGE_LENGTH = 0.03, 1e-5  # of the scale: from a saddle, and from a NaN derivative

@@ -33,7 +33,7 @@ class Worth(NamedTuple):
 
     def passes(self, filter: Filter, noise: Array) -> Array:
         beats = (self.violation < filter.violations) | (self.objective <= filter.objectives + noise)
-        is_empty = np.arange(const.FILTER_SIZE, dtype=np.int32) >= filter.count
+        is_empty = np.arange(const.FILTER_SIZE, dtype=np.int32) >= filter.pairs
         return (beats | is_empty).all() & (self.violation < const.HUGE_VIOLATION * filter.usual)
 
     def with_margins(self, at: Measures) -> "Worth":
@@ -47,13 +47,13 @@ def emptied(state: InteriorState, at: Measures) -> Filter:
     excess = at.excess(state.iterate)
     scales = jnp.maximum(at.scales[at.dim :], excess)
     usual = jnp.maximum((excess / scales).sum(), 1)
-    return state.filter._replace(count=jnp.int32(0), scales=scales, usual=usual)
+    return state.filter._replace(pairs=jnp.int32(0), scales=scales, usual=usual)
 
 
 def with_pair(filter: Filter, pair: Worth) -> Filter:
-    place = lax.rem(filter.count, np.int32(const.FILTER_SIZE))
+    place = lax.rem(filter.pairs, np.int32(const.FILTER_SIZE))
     violations, objectives = with_row((filter.violations, filter.objectives), place, tuple(pair))
-    return filter._replace(violations=violations, objectives=objectives, count=filter.count + 1)
+    return filter._replace(violations=violations, objectives=objectives, pairs=filter.pairs + 1)
 
 
 def longest(state: InteriorState, at: Measures, values: Array, changes: Array) -> Array:
@@ -75,8 +75,8 @@ def _moved(ledger: Ledger, at: Measures, old: Iterate, move: Array) -> tuple[Led
     ledger, points = ledger.evaluate(x[None])
     new = old._replace(point=row(points, 0), slacks=old.slacks + move[at.dim :])
     # An inequality that has more room than its slack says needs no step to catch up.
-    aimed, is_inequality = new.constraints + at.margin, bounds.ends[0, at.dim :] == -np.inf
-    gains = is_inequality & (aimed < new.slacks - at.rounding)
+    aimed = new.constraints + at.margin
+    gains = at.is_inequality & (aimed < new.slacks - at.rounding)
     slacks = jnp.where(gains, aimed, new.slacks)
     shown = bounds.gaps(jnp.concatenate([x, slacks]))
     is_clear = shown > jnp.where(bounds.exist, at.eps**0.5 * jnp.abs(bounds.ends), 0)

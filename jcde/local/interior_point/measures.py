@@ -24,6 +24,7 @@ class Measures(NamedTuple):
     Attributes:
         scales: The natural size of a change in each variable, and then in each constraint.
         size: Likewise in f, and `near_size` without the slopes that bounds hold back.
+        ceiling: The most that multipliers can raise that size to.
         rounding: The error of each constraint, and `noise` that of the Lagrangian.
         margin: How far inside its bounds each constraint is aimed.
         softness: How far it gives way to each unit of its multiplier.
@@ -37,6 +38,7 @@ class Measures(NamedTuple):
     derivatives: Derivatives
     scales: Array
     size: Array
+    ceiling: Array
     near_size: Array
     rounding: Array
     noise: Array
@@ -53,6 +55,10 @@ class Measures(NamedTuple):
     @property
     def eps(self) -> float:
         return float(np.finfo(self.scales.dtype).eps)
+
+    @property
+    def is_inequality(self) -> Array:
+        return self.bounds.ends[0, self.dim :] == -np.inf
 
     def accuracy(self, exponent: float = const.ACCURACY_EXPONENT) -> Array:
         """The size counts a little, for an optimum at which f and x are 0."""
@@ -116,7 +122,13 @@ def measured(
     gaps = jnp.where(bounds.exist, iterate.gaps, np.inf).min(0)[: model.dim]
     reach = jnp.clip(SPAN * gaps, const.LEAST_REACH * scale, scale)
     size = jnp.maximum(kkt.largest_of_objective(sparsity, derivatives, scale), least)
-    size = _positive(jnp.maximum(size, _FASTEST_FALL * state.size), 1)
+    size = _positive(
+        jnp.maximum(size, jnp.where(state.is_estimating, 0, _FASTEST_FALL * state.size)), 1
+    )
+    # Multipliers that have run wild must not make every error look small.
+    own = jnp.maximum(state.first_size, (jnp.abs(derivatives.gradient) * scale).max())
+    ceiling = jnp.where(state.is_estimating, size, own) / eps**0.5
+    size = jnp.minimum(size, ceiling)
     near_size = jnp.maximum(
         kkt.largest_of_objective(sparsity, derivatives, reach), const.LEAST_REACH * size
     )
@@ -127,6 +139,7 @@ def measured(
     # A sum of squares has the rounding of its terms, which only its curvature shows.
     curved = _length(jnp.sqrt(jnp.abs(derivatives.diagonal)) * x)
     noise = fun + _length(derivatives.gradient * x) + curved * (jnp.sqrt(fun) + eps * curved)
+    noise = const.ROUNDINGS * eps * noise + _length(state.multipliers * rounding)
     is_band = np.arange(len(values)) >= model.n_inequalities
     band = bounds.ends[1, model.dim :]
     in_band = jnp.sign(iterate.slacks) * jnp.minimum(rounding, band / 4)
@@ -138,9 +151,10 @@ def measured(
         derivatives=derivatives,
         scales=jnp.concatenate([scale, of_rows]),
         size=jnp.where(state.is_restoring, 1, size),
-        near_size=jnp.where(state.is_restoring, 1, near_size),
+        near_size=jnp.where(state.is_restoring, 1, jnp.minimum(near_size, size)),
+        ceiling=jnp.where(state.is_restoring, 1, ceiling),
         rounding=rounding,
-        noise=const.ROUNDINGS * eps * noise + _length(state.multipliers * rounding),
+        noise=jnp.minimum(noise, const.ROUNDINGS * eps * (fun + ceiling)),
         margin=2 * jnp.where(is_band, in_band, rounding),
         softness=softness,
         leeway=rounding + 2 * softness * jnp.abs(state.multipliers),

@@ -61,7 +61,7 @@ class Newton(NamedTuple):
         move = scale * lax.fori_loop(0, const.INVERSE_ITERATIONS, refined, start)
         slacks = kkt.along(at.sparsity, at.derivatives.jacobian, move)
         move = jnp.where(at.bounds.moves, jnp.concatenate([move, slacks]), 0)
-        squares = at.size * jnp.square(move / at.scales).sum()
+        squares = at.size * jnp.square(move[: at.dim] / scale).sum()
         return move, self.bend(at, move) < (self.damping - at.eps**0.4) * squares
 
 
@@ -84,10 +84,13 @@ def factorised(state: InteriorState, at: Measures, floor: Array, softness: Array
     )
     derivatives = derivatives._replace(hessian=hessian)
     own = jnp.pad(diagonal, (0, count)) + (state.duals / state.iterate.gaps).sum(0)
+    is_variable = np.arange(len(own)) < at.dim
     units = at.size / at.scales / at.scales
 
     def attempt(damping: Array) -> tuple[Newton, Array]:
-        curvature = own + units * jnp.where(at.bounds.moves, floor + damping, 1)
+        curvature = own + units * jnp.where(
+            at.bounds.moves, floor + jnp.where(is_variable, damping, 0), 1
+        )
         whole = jnp.concatenate([curvature[: at.dim], -_compliance(at, curvature) - softness])
         system = kkt.System.of(whole, derivatives, at.scales, at.near_size)
         factors, is_right = system.factorised(at.sparsity)
@@ -109,4 +112,4 @@ def factorised(state: InteriorState, at: Measures, floor: Array, softness: Array
     entries = jnp.zeros(len(hessian) + len(derivatives.jacobian), own.dtype)
     factors = ldl.Factors.blank(at.sparsity.elimination, own.dtype)
     untried = Newton(kkt.System(zeros, entries, zeros), factors, zeros, zeros[0] - 1)
-    return lax.while_loop(is_wrong, again, (untried, np.False_))[0]
+    return lax.while_loop(is_wrong, again, (untried, jnp.bool(False)))[0]

@@ -30,7 +30,7 @@ def damping(state: InteriorState, at: Measures) -> Array:
 
 def _continued(state: InteriorState, at: Measures, most: Array | float) -> InteriorState:
     scales = state.filter.scales
-    parameter = jnp.minimum(const.RESTORING_BARRIER * squares(state, at) / at.bounds.count, most)
+    parameter = jnp.minimum(const.RESTORING_BARRIER * squares(state, at) / at.bounds.barriers, most)
     return state._replace(
         stage=jnp.asarray(RESTORING),
         multipliers=at.residuals(state.iterate) / scales / scales,
@@ -51,7 +51,9 @@ def reviewed(state: InteriorState, at: Measures) -> InteriorState:
     """After one of its steps. It ends once the violation is lower, and the filter agrees."""
     worth = Worth.of(state, at, state.iterate, jnp.bool(False))
     is_over = (worth.violation <= state.restored) & jnp.isfinite(worth.objective)
-    is_over &= worth.passes(state.filter, at.noise) | (worth.violation <= 1e-3 * state.restored)
+    is_over &= worth.passes(state.filter, at.noise) | (
+        worth.violation <= const.FAR_BELOW * state.restored
+    )
     left = state._replace(
         stage=jnp.asarray(RESTARTING),
         multipliers=0 * state.multipliers,

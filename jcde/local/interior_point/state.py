@@ -39,7 +39,7 @@ class Bounds(NamedTuple):
         return cls(ends, moves, moves[None] & (jnp.abs(ends) < precision.max**0.5))
 
     @property
-    def count(self) -> Array:
+    def barriers(self) -> Array:
         return jnp.maximum(self.exist.astype(self.ends.dtype).sum(), 1)
 
     def gaps(self, vector: Array) -> Array:
@@ -49,7 +49,7 @@ class Bounds(NamedTuple):
 
 def inwards(change: Array) -> Array:
     """The change of the gaps to both ends."""
-    return np.array([[1], [-1]], change.dtype) * jnp.atleast_2d(change)
+    return jnp.atleast_2d(change) * np.array([[1], [-1]], change.dtype)
 
 
 class Iterate(NamedTuple):
@@ -68,14 +68,14 @@ class Filter(NamedTuple):
     """Pairs of a violation and a barrier objective. A trial must beat each in one of the two.
 
     Attributes:
-        count: Of all pairs so far. The newest takes the place of the oldest.
+        pairs: How many there have been. The newest takes the place of the oldest.
         scales: What the constraints are divided by, until the filter is emptied.
         usual: The violation when that was last done, but at least 1.
     """
 
     violations: Array
     objectives: Array
-    count: Array
+    pairs: Array
     scales: Array
     usual: Array
 
@@ -89,7 +89,7 @@ class InteriorState(NamedTuple):
         restoring_barrier: That of the restoration phase, which ends at a violation of `restored`.
         unit: See `Scaling`.
         pull: The slope that is added to the barrier of a variable with one bound.
-        size: The natural size of changes in f.
+        size: The natural size of changes in f, and `first_size` that before there were multipliers.
         damping: The last that a Hessian needed, or 0.
         brake: The least damping, after steps that the line search had to cut.
         is_warm: Whether it began with a small barrier, to stay near its start.
@@ -111,6 +111,7 @@ class InteriorState(NamedTuple):
     unit: Array
     pull: Array
     size: Array
+    first_size: Array
     damping: Array
     brake: Array
     is_warm: Array
@@ -180,6 +181,7 @@ def begin(model: Model, unit: Array, x: Array, iterations: Any, is_warm: Any) ->
         unit=unit,
         pull=jnp.where(sides == 0, 0, const.PULL * sides / length_of(model, unit, size)),
         size=zero,
+        first_size=zero,
         damping=zero,
         brake=zero,
         is_warm=jnp.asarray(is_warm, bool),

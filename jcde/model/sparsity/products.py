@@ -54,7 +54,7 @@ _BY_COST = (
 
 def second_order(program: Program) -> SecondOrder | None:
     """None if the model has no second derivatives."""
-    return next(filter(program.allows, _BY_COST), None)
+    return next((modes for modes in _BY_COST if program.allows(modes)), None)
 
 
 def compressed(
