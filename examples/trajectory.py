@@ -67,7 +67,7 @@ def draw(plan, file):
     times = np.linspace(0, plan["duration"], KNOTS)
     below.plot(times, plan["controls"] / np.array([MAX_PUSH, MAX_STEERING]))
     below.set(xlabel="time (s)", ylabel="share of the limit")
-    below.legend(["acceleration", "steering"])
+    below.legend(["acceleration", "steering"], loc="lower left")
     figure.savefig(file, dpi=100)
 
 

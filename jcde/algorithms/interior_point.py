@@ -89,7 +89,7 @@ class InteriorPoint(FromEachPoint, InteriorSolves):
 
     Attributes:
         tolerance: Stop at a feasible point whose `optimality` is at most this. By default a solve
-            goes on until f has about twelve digits, or five in float32.
+            goes on until f has about ten digits, or four in float32.
         max_iterations: The most steps of each solve, for a loop with a deadline.
 
     Examples:

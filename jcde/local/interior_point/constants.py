@@ -21,9 +21,6 @@ WILD_MULTIPLIER = 1e4  # [λ_max] an estimate beyond this is dropped
 # What is added to the Hessian until the KKT matrix has the right inertia [δ_w].
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e-9, 1e16
 DAMPING_FALL, DAMPING_RISE, FIRST_DAMPING_RISE = 3, 8, 100
-SHORT_STEP = 0.2  # a step that was cut to less than this share gets the next one damped
-BRAKE_RANGE = 100  # how far that damping may be above or below the curvature along the step
-BRAKE_FALL = 10  # of that damping, after each step that was hardly cut
 SOLVE_EXPONENT = 0.5  # a Newton step leaves eps**this of its right side
 
 # The line search.

@@ -91,7 +91,7 @@ class InteriorState(NamedTuple):
         pull: The slope that is added to the barrier of a variable with one bound.
         size: The natural size of changes in f, and `first_size` that before there were multipliers.
         damping: The last that a Hessian needed, or 0.
-        brake: The least damping, after steps that the line search had to cut.
+        brake: The least damping, after a step that was too long to be taken whole.
         is_warm: Whether it began with a small barrier, to stay near its start.
         is_centred: Whether the last step showed that the barrier problem is solved.
         idle: The iterations in a row that have gained nothing.

@@ -33,20 +33,12 @@ def estimated(state: InteriorState, at: Measures, step: Step) -> InteriorState:
     return choose(jnp.isfinite(state.point.fun), new, restoration.entered(state, at, worst))
 
 
-def _brake(state: InteriorState, at: Measures, plan: Plan, search: Search) -> Array:
-    """Damping acts as a trust region does. Without it, one cut step tends to follow another."""
-    move, shares = plan.step.move, jnp.abs(plan.step.move) / at.scales
-    curvature = plan.newton.bend(at, move) / (at.size * (shares @ shares))
-    cut = search.share / line_search.first_length(state, at, move)
-    is_cut = (cut < const.SHORT_STEP) & (plan.decrement > at.accuracy(const.STALLED_EXPONENT))
-    raised = state.brake + jnp.maximum(curvature, 0) / jnp.maximum(cut, 1 / const.BRAKE_RANGE)
-    fallen = jnp.where(2 * cut < 1, state.brake, state.brake / const.BRAKE_FALL)
-    fallen = jnp.where(fallen > curvature / const.BRAKE_RANGE, fallen, 0)
-    # A step that only its own length has cut leaves the constraints unmet, however far it goes.
-    is_long = 2 * search.share * shares[: at.dim].max() > const.LONGEST_MOVE
+def _brake(at: Measures, plan: Plan, search: Search) -> Array:
+    """A step that is cut for its length alone leaves the constraints unmet, however far it goes."""
+    farthest = (jnp.abs(plan.step.move) / at.scales)[: at.dim].max()
+    is_long = search.is_accepted & (2 * search.share * farthest > const.LONGEST_MOVE)
     steepest = (jnp.abs(plan.gradient) * at.scales)[: at.dim].max() / at.size
-    brake = jnp.where(is_long, steepest / const.LONGEST_MOVE, jnp.where(is_cut, raised, fallen))
-    return jnp.where(search.is_accepted, brake, 0)
+    return jnp.where(is_long, steepest / const.LONGEST_MOVE, 0)
 
 
 def _duals(state: InteriorState, at: Measures, move: Array, new_gaps: Array) -> Array:
@@ -58,10 +50,18 @@ def _duals(state: InteriorState, at: Measures, move: Array, new_gaps: Array) -> 
     return jnp.clip(duals, central / const.DUAL_SPREAD, central * const.DUAL_SPREAD)
 
 
+def _is_feasible(state: InteriorState, at: Measures) -> Array:
+    return (at.excess(state.iterate) <= at.tolerance).all() & ~state.is_restoring
+
+
 def _has_gained(state: InteriorState, at: Measures, here: Worth, search: Search) -> Array:
     size = jnp.where(state.is_restoring, here.objective, at.fun_size)
     least = at.noise + at.eps**const.ACCURACY_EXPONENT * size
-    is_nearer = ~state.is_restoring & (search.worth.violation < here.with_margins(at).violation)
+    is_nearer = (
+        ~state.is_restoring
+        & ~_is_feasible(state, at)
+        & (search.worth.violation < here.with_margins(at).violation)
+    )
     return search.is_accepted & ((here.objective - search.worth.objective > least) | is_nearer)
 
 
@@ -82,7 +82,7 @@ def after_search(
     restoring, is_accepted = state.is_restoring, search.is_accepted
     iterate = choose(is_accepted, search.trial, state.iterate)
     duals = _duals(state, at, search.step.move, iterate.gaps)
-    is_feasible = (at.excess(state.iterate) <= at.tolerance).all() & ~restoring
+    is_feasible = _is_feasible(state, at)
     # Without a step the multipliers may still improve, as at a point that the constraints fix.
     share = jnp.where(is_accepted, search.length, is_feasible.astype(duals.dtype))
     enough = jnp.where(restoring, at.bounds.barriers * state.restoring_barrier, state.accuracy)
@@ -98,7 +98,7 @@ def after_search(
         is_centred=is_flat | (~gains & (is_feasible | restoring)),
         idle=jnp.where(gains | can_fall, 0, state.idle + 1),
         step_length=jnp.where(is_accepted, search.length, 0),
-        brake=_brake(state, at, plan, search),
+        brake=_brake(at, plan, search),
         iterations_left=state.iterations_left - 1,
     )
     new = lax.cond(is_forced, _escaped, lambda same: same, new)
