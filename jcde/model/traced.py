@@ -299,7 +299,7 @@ class TracedModel(Model):
     def products_at(self, x: Array, weights: Array) -> Array:
         modes = products.second_order(self.program)
         assert modes is not None and self.sparsity is not None
-        with as_traced():
+        with model_precision():
             return products.compressed(
                 lambda x: jnp.concatenate(self.values(x)), modes, self.sparsity.seeds, x, weights
             )
