@@ -31,7 +31,7 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
     print("With finite differences. The papers print seven digits, so means are compared to seven.")
     print(f"A mean within {NEGLIGIBLE_ERROR:g} of theirs is level with it.")
     print_heading("problem", "D", "feasible", "mean f", "the papers' best mean", "at or beyond it")
-    algorithm, met = Auto(jacobian="finite_difference"), 0
+    algorithm, behind = Auto(jacobian="finite_difference"), []
     for problem in found:
         name, budget = str(problem.name).removeprefix("cec2010/")[:3], problem.dim * 20_000
         # Where a best f is known it is 0, and f is never negative: the rest of the run is idle.
@@ -43,7 +43,9 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
         if problem.instance is None:
             goal = best_published_mean(name, problem.dim)
             meets = bool(np.all(result.success)) and float(mean) <= goal + NEGLIGIBLE_ERROR
-            met, verdict = met + meets, [f"{goal:.7g}", "yes" if meets else "no"]
+            verdict = [f"{goal:.7g}", "yes" if meets else "no"]
+            behind += [f"{name} in {problem.dim}D ({mean} against {goal:.7g})"] * (not meets)
         print_row(name, problem.dim, np.sum(result.success), mean, *verdict)
     if found[0].instance is None:
-        print(f"\nAt or beyond the papers on {met} of {len(found)}.")
+        print_heading("cases", "level with or ahead of the papers' best mean", "behind on")
+        print_row(len(found), len(found) - len(behind), "; ".join(behind))

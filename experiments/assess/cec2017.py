@@ -28,6 +28,7 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
     print(f"A run reaches the optimum if it is feasible and within {SUCCESS_TOLERANCE} of it.")
     print_heading("problem", "feasible", "reach the optimum", "median f", "RDEx's", "against RDEx")
     algorithm, successes = Auto(jacobian="finite_difference"), []
+    by_verdict: dict[str, list[str]] = {"ahead": [], "level": [], "behind": []}
     for name, problem in zip(names, found, strict=True):
         name, optimum = name.partition("/")[2], problem.best_known
         # So near the optimum no further gain can show in the table.
@@ -46,7 +47,8 @@ def measure(names: list[str], *, seed: int, runs: int = 25, instance: int | None
         if instance is None and (row := published.row("rdex_cec2017", problem=name)):
             theirs = Value(row["median"], row["vbar"])
             against = [f"{theirs.fun:.9g}", verdict(median, theirs)]
+            by_verdict[against[1]].append(name)
         shown = f"{median.fun:.9g}" if median.violation == 0 else f"v = {median.violation:.6g}"
         print_row(name, f"{np.sum(result.success)}/{runs}", reached, shown, *against)
-    if successes:
-        print(f"\nThe known optimum in {sum(successes)} runs of {runs * len(successes)}.")
+    print_heading("runs that reach the known optimum", "ahead of RDEx", "level", "behind")
+    print_row(f"{sum(successes)} of {runs * len(successes)}", *map(", ".join, by_verdict.values()))

@@ -16,7 +16,6 @@ from jcde.experiments.compare.trials import finished, timed_compiling
 
 KINDS = ("continuous", "mixed")
 _TOLERANCE = 1e-4  # of the optimum, or absolute if that is below 1
-_PROMPT_SECONDS = 30
 _SCIP_SECONDS = 60
 
 
@@ -27,6 +26,13 @@ class Run(NamedTuple):
     status: str
     seconds: float
     compile_seconds: float
+
+
+class Scip(NamedTuple):
+    """`seconds` is NaN if SCIP did not run, and `optimum` None if it proved none."""
+
+    seconds: float = np.nan
+    optimum: float | None = None
 
 
 def models_in(folder: Path) -> list[str]:
@@ -60,10 +66,10 @@ def measure(
         *("model", "variables", "integer", "successes", "f", "f*", "`nfev`", "status"),
         *("a run, s", "compiling, s", "SCIP, s"),
     )
-    by_kind: dict[str, list[list[Run]]] = collections.defaultdict(list)
+    by_kind: dict[str, dict[str, tuple[list[Run], Scip]]] = collections.defaultdict(dict)
     for model in models:
-        done = _runs(model, runs, seed, max_seconds)
-        by_kind[_kind(model)].append(done)
+        done, scip = _runs(model, runs, seed, max_seconds), _scip(model)
+        by_kind[_kind(model)][model.name] = done, scip
         median_f = sorted(run.fun for run in done)[(runs - 1) // 2]
         statuses = collections.Counter(run.status for run in done).most_common()
         print_row(
@@ -73,7 +79,7 @@ def measure(
             ", ".join(f"{count} {status}" for status, count in statuses),
             f"{np.median([run.seconds for run in done]):.2f}",
             f"{done[-1].compile_seconds:.1f}",
-            _scip_seconds(model),
+            _shown(scip, model),
         )
     _print_totals(by_kind)
 
@@ -97,36 +103,43 @@ def _runs(model: AlgebraicModel, runs: int, seed: int, max_seconds: float | None
     return done
 
 
-def _scip_seconds(model: AlgebraicModel) -> str:
+def _scip(model: AlgebraicModel) -> Scip:
     if importlib.util.find_spec("pyscipopt") is None:
-        return ""
+        return Scip()
     try:
         optimum, seconds = model.solve_with_scip(_SCIP_SECONDS)
     except (TypeError, ValueError, NotImplementedError):  # such as a variable in an exponent
-        return "cannot state it"
-    if optimum is None:
-        return f"{seconds:.2f}, no optimum"
-    agrees = abs(optimum - model.best) <= _TOLERANCE * max(1, abs(model.best))
-    return f"{seconds:.2f}" if agrees else f"{seconds:.2f}, at {optimum:.7g}"
+        return Scip()
+    return Scip(seconds, optimum)
+
+
+def _shown(scip: Scip, model: AlgebraicModel) -> str:
+    if scip.optimum is None:
+        return "" if np.isnan(scip.seconds) else f"{scip.seconds:.2f}, no optimum"
+    agrees = abs(scip.optimum - model.best) <= _TOLERANCE * max(1, abs(model.best))
+    return f"{scip.seconds:.2f}" if agrees else f"{scip.seconds:.2f}, at {scip.optimum:.7g}"
 
 
 def _share(flags: list[bool]) -> str:
     return f"{sum(flags)}/{len(flags)}"
 
 
-def _print_totals(by_kind: dict[str, list[list[Run]]]) -> None:
+def _print_totals(by_kind: dict[str, dict[str, tuple[list[Run], Scip]]]) -> None:
     print_heading(
-        *("models", "solved in every run", "successes", f"within {_PROMPT_SECONDS} s"),
-        *("the same, with compiling", "converged", "median `nfev`"),
+        *("models", "solved in every run", "successes", "a run, s", "with compiling, s"),
+        *("SCIP proves", "SCIP, s", "Auto misses"),
     )
     for kind, models in sorted(by_kind.items()):
-        done = [run for model in models for run in model]
+        done = [run for runs, _ in models.values() for run in runs]
+        scips = [scip for _, scip in models.values() if not np.isnan(scip.seconds)]
+        missed = [name for name, (runs, _) in models.items() if not all(r.reached for r in runs)]
         print_row(
             kind,
-            _share([all(run.reached for run in model) for model in models]),
+            _share([name not in missed for name in models]),
             _share([run.reached for run in done]),
-            _share([run.reached and run.seconds <= _PROMPT_SECONDS for run in done]),
-            _share([r.reached and r.seconds + r.compile_seconds <= _PROMPT_SECONDS for r in done]),
-            _share([run.status == Status.CONVERGED.name for run in done]),
-            f"{np.median([run.nfev for run in done]):,.0f}",
+            f"{np.median([run.seconds for run in done]):.2f}",
+            f"{np.median([run.seconds + run.compile_seconds for run in done]):.2f}",
+            _share([scip.optimum is not None for scip in scips]) if scips else "",
+            f"{np.median([scip.seconds for scip in scips]):.2f}" if scips else "",
+            ", ".join(missed),
         )

@@ -18,7 +18,7 @@ PROBLEMS = [
 models_in = minlplib.models_in
 
 _SECONDS, _SECONDS_FOR_FILES = 10, 30
-_OUTCOMES = "proved", "open", "refused"
+_OUTCOMES = "proved", "open", "refused", "bounds too high"
 # Where no feasible point has the suite's `best_known`, or a better one is known; see the manual.
 _KNOWN = {
     "cec2006/g20": math.inf,
@@ -54,32 +54,37 @@ def measure(
     print_heading(
         "problem", "outcome", "first f", "f", "bound", "known f", "gap", "SCIP, s", "note"
     )
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    suites: dict[str, dict[str, list[str]]] = collections.defaultdict(
+        lambda: {outcome: [] for outcome in _OUTCOMES}
+    )
     for name in names:
         problem, known = _read(name, folder)
-        count = counts[name.partition("/")[0]]
+        suite, _, short_name = name.partition("/")
         try:
             translate(problem)  # spares the solve of a refused problem
             first = finished(solve(problem, seed, algorithm, max_evals=max_evals))
             certificate = certify(problem, first, max_seconds=max_seconds)
         except ValueError as refusal:
-            count["refused"] += 1
+            suites[suite]["refused"].append(short_name)
             print_row(name, "refused", *[""] * 6, refusal)
             continue
         if certificate.interrupted:
             raise KeyboardInterrupt
         outcome = "proved" if certificate.proved else "open"
         is_too_high = certificate.bound > known + certificate.tolerance
-        count.update([outcome] + ["too high"] * is_too_high)
+        suites[suite][outcome].append(short_name)
+        suites[suite]["bounds too high"] += [short_name] * is_too_high
         funs = (f"{r.fun:.8g}" if r.success else "infeasible" for r in (first, certificate.result))
         print_row(
             *(name, outcome, *funs, f"{certificate.bound:.8g}", f"{known:.8g}"),
             *(f"{certificate.gap:.1e}", f"{certificate.seconds:.1f}"),
             "The bound is too high." if is_too_high else _note(certificate),
         )
-    print_heading("suite", *_OUTCOMES, "bounds too high")
-    for suite, count in counts.items():
-        print_row(suite, *(count[key] for key in (*_OUTCOMES, "too high")))
+    print_heading("suite", "problems", *_OUTCOMES)
+    for suite, outcomes in suites.items():
+        proved, *others = outcomes.values()
+        total = sum(name.startswith(f"{suite}/") for name in names)
+        print_row(suite, total, len(proved), *(", ".join(each) or "none" for each in others))
 
 
 def _read(name: str, folder: Path | None) -> tuple[Problem, float]:

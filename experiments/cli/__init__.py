@@ -23,6 +23,7 @@ COMMANDS = {
     "reproduce": "jcde.experiments.cli.reproduce:reproduce",
     "compare": "jcde.experiments.cli.compare:compare",
     "assess": "jcde.experiments.cli.assess:assess",
+    "results": "jcde.experiments.cli.results:results",
 }
 
 _INTERRUPTED = 130

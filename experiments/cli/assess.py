@@ -7,19 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from jcde.backend.cores import one_blas_thread
-from jcde.experiments.assess import (
-    ablation,
-    cec2006,
-    cec2010,
-    cec2017,
-    cec2020,
-    effort,
-    fits,
-    minlplib,
-    mixint,
-    nist,
-    proofs,
-)
+from jcde.experiments.assess import cec2006, cec2010, cec2017, cec2020, minlplib, nist, proofs
 from jcde.experiments.campaign import MAX_RUNS, MAX_WORKERS
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli import lookup
@@ -29,19 +17,7 @@ from jcde.modelling.checks import check_number
 
 _STUDIES = {
     study.__name__.rpartition(".")[2]: study
-    for study in (
-        cec2006,
-        cec2010,
-        cec2017,
-        cec2020,
-        minlplib,
-        mixint,
-        nist,
-        fits,
-        ablation,
-        effort,
-        proofs,
-    )
+    for study in (cec2006, cec2010, cec2017, cec2020, minlplib, nist, proofs)
 }
 
 
@@ -54,7 +30,7 @@ def assess(
     only: Annotated[str | None, Option("--problems", help="Only these, as in g01,g07.")] = None,
     runs: Annotated[
         int | None,
-        count(MAX_RUNS, "The runs on each problem: 25; minlplib 3, mixint 5, nist 1."),
+        count(MAX_RUNS, "The runs on each problem: 25; minlplib 3, nist 1."),
     ] = None,
     instance: Instance = None,
     seed: Seed = 0,
@@ -64,9 +40,7 @@ def assess(
     max_seconds: Annotated[
         float | None, Option(min=0, help="minlplib, proofs: a run's time limit.")
     ] = None,
-    max_evals: Annotated[
-        int | None, count(MAX_EVALS, "cec2020, mixint, proofs: another budget.")
-    ] = None,
+    max_evals: Annotated[int | None, count(MAX_EVALS, "cec2020, proofs: another budget.")] = None,
     algorithm: Annotated[
         str | None, Option(help="proofs: what solves first, in place of `auto`.")
     ] = None,
@@ -78,7 +52,7 @@ def assess(
         Option(min=1, max=MAX_WORKERS, help="cec2020: processes; one a core by default."),
     ] = None,
 ) -> None:
-    """Measure Auto on a suite or without each of its parts, or measure `certify`."""
+    """Measure Auto or `certify` on a suite."""
     if study not in _STUDIES:
         raise ValueError(f"Unknown study {study!r}; {nearest(study, _STUDIES)}.")
     check_number("--seed", seed, 0, 2**63 - 1, whole=True)

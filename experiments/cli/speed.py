@@ -13,31 +13,12 @@ from typer import Argument, Exit, Option
 
 from jcde.experiments.campaigns.user_code import nearest
 from jcde.experiments.cli.options import count
-from jcde.experiments.speed import (
-    cores,
-    overhead,
-    peers,
-    round_trips,
-    scaling,
-    startup,
-    workers,
-    workloads,
-)
+from jcde.experiments.speed import peers, startup, workloads
 from jcde.experiments.speed.device.tables import check_and_time
 from jcde.experiments.speed.timing import Effort
 from jcde.modelling.checks import check_number
 
-PARTS = {
-    "peers": peers.table,
-    "overhead": overhead.table,
-    "startup": startup.table,
-    "cores": cores.table,
-    "workers": workers.table,
-    "scaling": scaling.table,
-    "large": scaling.large_table,
-    "round-trips": round_trips.table,
-    "workloads": workloads.table,
-}
+PARTS = {"startup": startup.table, "peers": peers.table, "workloads": workloads.table}
 
 
 def speed(
@@ -80,9 +61,9 @@ def speed(
             "`jcde speed device` takes no other part, and only it takes --minutes and "
             "--accelerator-path."
         )
-    effort = Effort(runs, 10_000 if quick else 100_000, quick, tuple(row or ()))
+    effort = Effort(runs, 10_000 if quick else 50_000, quick, tuple(row or ()))
     cores = "one core unless said" if hasattr(os, "sched_setaffinity") else "all cores"
-    console = Console(markup=False, highlight=False, width=None if os.isatty(1) else 200)
+    console = Console(markup=False, highlight=False, width=None if os.isatty(1) else sys.maxsize)
     console.print(
         f"JAX {jax.__version__} on {jax.devices()[0].device_kind} ({platform.machine()}, {cores}), "
         f"float64, {runs} runs.{' This is the quick version: its figures are rough.' * quick}"

@@ -109,7 +109,9 @@ def pygmo_de(effort: Effort, *, adaptive: bool) -> Contender:
 
 
 def _measure(effort: Effort) -> Table:
-    problem = problems.get("cec2006/g07")
+    # A built-in problem keeps its trace, while a user's function is traced in every call.
+    g07 = problems.get("cec2006/g07")
+    problem = jcde.Problem.from_model(lambda x: g07.functions(x), g07.lower, g07.upper)
     contenders = {"SciPy differential_evolution": _scipy(problem, effort)}
     if importlib.util.find_spec("evosax"):
         contenders["evosax DE"] = evosax_de(problem, effort.runs, effort.evaluations // 10)
@@ -123,17 +125,17 @@ def _measure(effort: Effort) -> Table:
         "jcde GDE, synchronous": jcde.GDE(population_size=MEMBERS),
     }
     contenders |= {name: search(problem, algorithm, effort) for name, algorithm in ours.items()}
-    contenders["the floor"] = floor(problem, effort)
+    contenders["the model alone, with no search"] = floor(problem, effort)
 
-    timings = race(contenders, effort.repeats)
+    timings = race(contenders, 3 * effort.repeats)
+    fastest = timings["jcde GDE, synchronous"].nanoseconds
     rows = [
-        [name, f"{ns:,.0f}", "" if compiling is None else f"{compiling:.1f}"]
-        + [f"{timings[peer].nanoseconds / ns:.1f}×" if name in ours else "" for peer in peers]
+        [name, f"{ns:,.0f}", f"{ns / fastest:.1f}×", f"{compiling:.1f}" if compiling else ""]
         for name, (ns, compiling) in timings.items()
     ]
     missing = "" if len(peers) == 4 else " Install jcde's extra `peers` for evosax and pygmo."
-    title = f"CEC2006 g07: the whole search, and jcde's speed against each peer.{missing}"
-    return Table(title, ["who", "ns an evaluation", "compile s", *peers], rows)
+    columns = ["who", "ns an evaluation", "of synchronous GDE's", "compiling, s"]
+    return Table(f"CEC2006 g07: the time of the whole search.{missing}", columns, rows)
 
 
 def table(effort: Effort) -> Table:

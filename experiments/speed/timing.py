@@ -6,7 +6,7 @@ import math
 import multiprocessing
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -60,17 +60,6 @@ def _pin_to(cores: set[int]) -> None:
     for thread in os.listdir("/proc/self/task") if cores else ():
         with contextlib.suppress(ProcessLookupError):  # it has just ended
             os.sched_setaffinity(int(thread), cores)
-
-
-@contextlib.contextmanager
-def on_one_core() -> Iterator[None]:
-    """Pins the whole process, where the system allows that."""
-    allowed = _allowed_cores()
-    _pin_to(set(sorted(allowed)[:1]))
-    try:
-        yield
-    finally:
-        _pin_to(allowed)
 
 
 def _isolate(one_core: bool, cache: str) -> None:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 import jcde
 from jcde import Choice, Integer, Problem, Real, uncertainty
@@ -179,10 +180,24 @@ def test_nist_s_certified_errors_at_its_certified_parameters(shared, black_box):
 @pytest.mark.slow
 @pytest.mark.parametrize("constrained", [pytest.param(False, marks=pytest.mark.exhaustive), True])
 def test_95_percent_intervals_cover_the_truth_under_jit_and_vmap(constrained):
-    from jcde.experiments.assess.fits import coverage
+    def decay(x, samples):
+        return x[0] * jnp.exp(-x[1] * np.linspace(0, 4, 15)) + x[2] - samples
 
+    truth = np.array([2.0, 1.3, 0.5])
+    noise = 0.05 * np.random.default_rng(0).standard_normal((1000, 15))
+    known_start = {"equalities": lambda x, _: x[0] + x[2] - 2.5} if constrained else {}
+
+    def fitted(samples):
+        box = [0, 0.01, -5], [10, 10, 5]
+        problem = Problem.least_squares(decay, *box, args=(samples,), **known_start)
+        result = jcde.solve(problem, x0=np.ones(3), max_evals=200)
+        found = uncertainty(problem, result)
+        return result.x, found.standard_errors, found.degrees_of_freedom
+
+    x, errors, freedom = map(np.asarray, jcde.batched(fitted)(decay(truth, 0) + noise))
+    is_covered = abs(x - truth) <= special.stdtrit(freedom, 0.975)[:, None] * errors
     # Three standard deviations of a share of 0.95 in 1,000 draws.
-    assert_allclose(coverage(constrained, 1000, seed=0), 0.95, atol=0.021)
+    assert_allclose(is_covered.mean(axis=0), 0.95, atol=0.021)
 
 
 def test_with_keep_feasible_the_residuals_are_taken_only_inside():

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import jaxpr_as_fun, primitives
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jcde
 from jcde import Problem, Status, solve
+from jcde.backend.branches import rewritten
 from jcde.backend.fusion import fused
 from jcde.backend.jaxprs import equations
 from jcde.backend.tracing import accelerator_path, on_cpu
-from jcde.experiments.speed.round_trips import counting_tests, per_generation
 from jcde.interfaces.arguments import Plan
 from jcde.ledger import Ledger
 from jcde.operators.archive import overwrite
@@ -27,6 +28,44 @@ def cases(names, always=()):
     return [
         pytest.param(name, marks=() if name in always else pytest.mark.exhaustive) for name in names
     ]
+
+
+def counting_tests(function):
+    """What the function returns, and how many conditions a GPU would send to the host for it."""
+    tests = []
+
+    def counted(work):
+        def call(*operands):
+            jax.debug.callback(lambda: tests.append(None))
+            return work(*operands)
+
+        return call
+
+    def replacement(equation):
+        primitive, params = equation.primitive, equation.params
+        if primitive is primitives.while_p:  # one test for each turn, and one to leave
+            body = params["body_jaxpr"]
+            body = jax.make_jaxpr(counted(jaxpr_as_fun(body)))(*body.in_avals)
+            params = params | {"body_jaxpr": body}
+        elif primitive is not primitives.cond_p:
+            return None
+        return counted(lambda *operands: primitive.bind(*operands, **params))
+
+    closed, shape = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = rewritten(closed.jaxpr, replacement)
+    outputs = jax.jit(lambda consts: jax.core.eval_jaxpr(jaxpr, consts))(closed.consts)
+    jax.block_until_ready(outputs)
+    jax.effects_barrier()
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs), len(tests)
+
+
+def per_generation(problem, algorithm, max_evals, runs):
+    """A solve on the accelerators' path, and its tests for each generation of its longest run."""
+    with accelerator_path():
+        result, tests = counting_tests(
+            lambda: jcde.solve(problem, 0, algorithm, max_evals=max_evals, runs=runs)
+        )
+    return result, tests / int(np.max(result.nit))
 
 
 def plane(x):

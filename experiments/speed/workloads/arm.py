@@ -22,7 +22,6 @@ BALL, BALL_RADIUS, FLOOR = np.array([0.35, 0.2, 0.35]), 0.18, -0.3
 
 _STARTS, _MANY_STARTS, _PEER_STEPS = 16, 128, 30
 _SAME_ANGLE = 1e-2  # radians
-_NUDGE = 0.02  # radians, in each joint
 
 Pose = tuple[Array, Array]  # the hand's place, and its three axes as rows
 
@@ -141,11 +140,9 @@ def _best_branch(effort: Effort, goals: Pose, least: np.ndarray) -> Line:
 
     (ours, share), (theirs, their_share) = run(solve), run(levenberg_marquardt)
     return Line(
-        f"the arm, {len(least):,} poses, Multistart",
+        f"{len(least):,} poses of a six-joint arm, by `Multistart`",
         f"the best branch on {share:.1%}, {ours:.2f} ms a pose ({ours / theirs:.2f}×)",
-        f"Levenberg–Marquardt from {_STARTS} starts: {their_share:.1%}, {theirs:.2f} ms",
-        "90%, in 3× the time",
-        share >= 0.9 and ours <= 3 * theirs,
+        f"Levenberg–Marquardt written for this arm: {their_share:.1%}, {theirs:.2f} ms",
     )
 
 
@@ -156,31 +153,9 @@ def _all_branches(goals: Pose, branches: np.ndarray, exists: np.ndarray) -> Line
     matches = np.abs(branches[:, :, None] - optima.x[:, None]).max(-1) < _SAME_ANGLE
     found = (matches & optima.mask[:, None]).any(-1) & exists
     return Line(
-        f"the arm, {len(exists):,} poses, optima=8 from {_MANY_STARTS} starts",
+        f"{len(exists):,} poses, with `optima=8` from {_MANY_STARTS} starts",
         f"{found.sum():,} solutions; all of them on {(found == exists).all(1).mean():.1%} of poses",
         f"the closed form: {exists.sum():,}",
-        "all",
-        bool((found == exists).all()),
-    )
-
-
-def _same_branch(angles: Array, goals: Pose) -> Line:
-    """Each solve starts a little off a known solution, as when the arm follows a path."""
-    nudges = np.random.default_rng(2).uniform(-_NUDGE, _NUDGE, angles.shape)
-
-    def solve(goal: Pose, start: Array) -> tuple[Array, Array]:
-        result = jcde.solve(problem(goal), 0, jcde.SQP(), x0=start)
-        return result.x, result.success
-
-    starts = np.clip(angles + nudges, -np.pi, np.pi)
-    x, success = jax.device_get(jax.jit(jax.vmap(solve))(goals, starts))
-    stays = success & (np.abs(x - angles).max(1) < _SAME_ANGLE)
-    return Line(
-        f"the arm, {len(stays):,} poses, SQP from within {_NUDGE} rad of a solution",
-        f"ends at that solution on {stays.mean():.1%}, feasible on {success.mean():.1%}",
-        "",
-        "all",
-        bool(stays.all()),
     )
 
 
@@ -188,5 +163,4 @@ def measure(effort: Effort) -> list[Line]:
     angles, goals = reachable(100 if effort.quick else 2000)
     branches, costs = jax.device_get(jax.jit(jax.vmap(closed_form))(goals))
     few = jax.tree.map(lambda part: part[: len(angles) // 10], (goals, branches, costs < np.inf))
-    lines = [_best_branch(effort, goals, costs.min(1))]
-    return [*lines, _all_branches(*few), _same_branch(angles, goals)]
+    return [_best_branch(effort, goals, costs.min(1)), _all_branches(*few)]

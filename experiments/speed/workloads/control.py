@@ -56,11 +56,9 @@ def measure(effort: Effort) -> list[Line]:
     level = int(np.sum(funs <= np.array([answer.fun for answer in answers]) * (1 + _SAME_F)))
     return [
         Line(
-            f"control in a scan, {steps} steps, SQP",
-            f"Ipopt's f or less at {level}, {1e3 * ours / steps:.2f} ms a step "
+            f"{steps} steps of predictive control in a `scan`, by `SQP`",
+            f"Ipopt's f or less at {level} steps, {1e3 * ours / steps:.2f} ms a step "
             f"({ours / theirs:.2f}×)",
             f"Ipopt: {1e3 * theirs / steps:.2f} ms",
-            "at every step, in 0.5× the time",
-            level == steps and ours <= theirs / 2,
         )
     ]

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -80,17 +79,11 @@ def _are_solved(funs: np.ndarray) -> np.ndarray:
     return (funs < np.inf) & (funs <= least + _SOLVED * np.maximum(1, np.abs(least)))
 
 
-def _contest(case: _Case, repeats: int, jitted: bool) -> list[tuple[float, float]]:
+def _contest(case: _Case, repeats: int) -> list[tuple[float, float]]:
     """The seconds and the f of Auto, SLSQP and Ipopt."""
-
-    @jax.jit
-    def compiled(x0: Array) -> Array:
-        result = jcde.solve(case.problem, x0=x0)
-        return jnp.where(result.success, result.fun, np.inf)
-
     ipopt = case.peers.ipopt(case.x0)
     solvers = (
-        lambda: float(compiled(case.x0)) if jitted else _fun(case),
+        lambda: _fun(case),
         lambda: case.peers.slsqp(case.x0).fun,
         lambda: ipopt(case.x0).fun,
     )
@@ -102,22 +95,19 @@ def _warmed(solver: Any) -> Any:
     return solver
 
 
-def measure_small(effort: Effort, jitted: bool = False) -> list[Line]:
+def measure_small(effort: Effort) -> list[Line]:
     stride = _QUICK_STRIDE if effort.quick else _STRIDE
     sources = list(_small_problems(stride))
-    outcomes = [_contest(_case(source), effort.repeats, jitted) for source in sources]
+    outcomes = [_contest(_case(source), effort.repeats) for source in sources]
     seconds, funs = np.moveaxis(np.array(outcomes), -1, 0)
     solved, (_, slsqp, ipopt) = _are_solved(funs).sum(0), np.median(seconds[:, :1] / seconds, 0)
     missed = [sources[i].name for i in np.flatnonzero(~_are_solved(funs)[:, 0])]
     return [
         Line(
-            f"CUTEst, the {len(funs)} of up to {_MOST_VARIABLES} variables in a sample of 1 in "
-            f"{stride}, Auto{' under jit' * jitted}",
+            f"{len(funs)} problems of CUTEst with up to {_MOST_VARIABLES} variables, by Auto",
             f"solves {solved[0]}, a median of {slsqp:.1f}× SLSQP's time and {ipopt:.1f}× Ipopt's"
             + f"; misses {', '.join(missed)}" * bool(missed),
             f"SLSQP solves {solved[1]}, and Ipopt {solved[2]}",
-            "all that a peer solves, in 15× SLSQP's time",
-            solved[0] == (funs < np.inf).any(1).sum() and slsqp <= 15,
         )
     ]
 
@@ -128,11 +118,9 @@ def _large(source: Any) -> Line:
     theirs, answer = cpu_time(_warmed(ipopt))
     ours, fun = cpu_time(_warmed(functools.partial(_fun, case, algorithm=jcde.InteriorPoint())))
     return Line(
-        f"{source.name}, {case.problem.dim:,} variables, InteriorPoint",
-        f"f = {fun:.8g}, {ours:.2f} s ({ours / theirs:.1f}×)",
-        f"Ipopt: {answer.fun:.8g}, {theirs:.2f} s",
-        "solved, in 5× the time",
-        bool(_are_solved(np.array([fun, answer.fun]))[0]) and ours <= 5 * theirs,
+        f"CUTEst's {source.name} of {case.problem.dim:,} variables",
+        f"f = {fun:.8g}, {1e3 * ours:.0f} ms without `jit` ({ours / theirs:.2f}×)",
+        f"Ipopt: {answer.fun:.8g}, {1e3 * theirs:.0f} ms",
     )
 
 

@@ -17,8 +17,6 @@ class Line(NamedTuple):
     work: str
     ours: str
     peer: str
-    goal: str
-    is_met: bool
 
 
 def cpu_time(work: Callable[[], T], repeats: int = 1) -> tuple[float, T]:

@@ -11,14 +11,11 @@ import jax
 import numpy as np
 
 import jcde
-from jcde.experiments.speed import startup
-from jcde.experiments.speed.timing import Effort, in_new_process, timed
+from jcde.experiments.speed.timing import Effort, in_new_process
 from jcde.experiments.speed.workloads.measures import Line, cpu_time
 from jcde.experiments.speed.workloads.sparse_models import SparseModel, cart_pole, plate, quadrotor
 
-_SAME_FUN, _OTHER_OPTIMUM = 1e-6, 0.1  # the shares by which f may exceed Ipopt's
 _BATCH, _QUICK_BATCH = 256, 8
-_FUN_OF_200, _FUN_OF_1000 = 59.350588, 58.830605  # Ipopt's, for the cart-pole
 
 
 class _Answer(NamedTuple):
@@ -63,22 +60,19 @@ def _compiled_time(work: Callable[[], Any], repeats: int) -> tuple[float, Any]:
     return cpu_time(work, repeats)
 
 
-def _beside_ipopt(model: SparseModel, excess: float, repeats: int) -> tuple[Line, float]:
+def _beside_ipopt(model: SparseModel, repeats: int) -> Line:
     theirs, answer = _compiled_time(functools.partial(_ipopt(model), model.goal), repeats)
     solve = functools.partial(_summary, model)
     plain, _ = _compiled_time(functools.partial(solve, model.goal), repeats)
     ours, (fun, nit, converged) = _compiled_time(
         functools.partial(jax.jit(solve), model.goal), repeats
     )
-    line = Line(
-        f"{model.title}, InteriorPoint",
-        f"f = {fun:.8g} in {nit} iterations; {1e3 * ours:.1f} ms under jit ({ours / theirs:.2f}×), "
-        f"{1e3 * plain:.1f} ms without ({plain / theirs:.2f}×)",
-        f"Ipopt: {answer.fun:.8g} in {answer.iterations}, {1e3 * theirs:.1f} ms",
-        "converged at Ipopt's f, in 2× the time under jit",
-        bool(converged and fun <= (1 + excess) * answer.fun and ours <= 2 * theirs),
+    return Line(
+        model.title,
+        f"f = {fun:.8g}{'' if converged else ', not converged,'} in {nit} iterations; "
+        f"{1e3 * ours:.1f} ms under `jit` ({ours / theirs:.2f}×), {1e3 * plain:.0f} ms without",
+        f"Ipopt: {answer.fun:.8g} in {answer.iterations}; {1e3 * theirs:.1f} ms",
     )
-    return line, ours
 
 
 def _peak_bytes(knots: int) -> int:
@@ -91,19 +85,13 @@ def _peak_bytes(knots: int) -> int:
 
 def measure_solves(effort: Effort) -> list[Line]:
     if effort.quick:
-        return [_beside_ipopt(cart_pole(40), _SAME_FUN, 1)[0]]
+        return [_beside_ipopt(cart_pole(40), 1)]
     peak = in_new_process(_peak_bytes, 2000)
-    cases = [(model, _SAME_FUN) for model in (*map(cart_pole, (40, 200, 2000)), plate(50))]
-    cases.append((quadrotor(100), _OTHER_OPTIMUM))
-    lines, seconds = zip(*(_beside_ipopt(*case, effort.repeats) for case in cases), strict=True)
-    growth = Line(
-        "the cart-pole, from 1,000 to 10,000 variables",
-        f"{seconds[2] / seconds[1]:.1f}× the time; the process takes {peak / 1e9:.2f} GB",
-        "",
-        "15× the time, 2 GB",
-        seconds[2] <= 15 * seconds[1] and peak <= 2e9,
+    memory = Line(
+        f"the memory of a process for {cart_pole(2000).title}", f"{peak / 1e9:.1f} GB", ""
     )
-    return [*lines, growth]
+    models = *map(cart_pole, (40, 200, 2000)), plate(50), quadrotor(100)
+    return [*(_beside_ipopt(model, effort.repeats) for model in models), memory]
 
 
 def measure_batch(effort: Effort) -> list[Line]:
@@ -117,52 +105,31 @@ def measure_batch(effort: Effort) -> list[Line]:
         return _solved(model, goal).fun
 
     lines = []
-    for name, function, expected in ("f", least, funs), ("grad of f", jax.grad(least), slopes):
+    for name, function, expected in ("f", least, funs), ("`grad` of f", jax.grad(least), slopes):
         ours, found = _compiled_time(
             functools.partial(jcde.batched(function), goals), effort.repeats
         )
         error = np.max(np.abs(found / expected - 1))
         line = Line(
-            f"{len(goals)} goals for {model.title}, by batched: {name}",
+            f"{len(goals)} goals for {model.title}, by `batched`: {name}",
             f"{ours:.2f} s ({ours / theirs:.2f}×), with a relative error of up to {error:.0e}",
             f"a loop over Ipopt: {theirs:.2f} s",
-            "0.5× the time, right to 1e-6",
-            bool(ours <= theirs / 2 and error <= 1e-6),
         )
         lines.append(line)
     return lines
 
 
 def measure_other_algorithms(effort: Effort) -> list[Line]:
-    cases = [(cart_pole(200), jcde.Auto(), _FUN_OF_1000), (cart_pole(40), jcde.SQP(), _FUN_OF_200)]
+    cases = [(cart_pole(200), jcde.Auto()), (cart_pole(40), jcde.SQP())]
     lines = []
-    for model, algorithm, fun in cases[: 1 if effort.quick else None]:
-        seconds, result = _compiled_time(functools.partial(_solved, model, 1.0, algorithm), 1)
-        is_solved = result.status == jcde.Status.CONVERGED and result.fun <= (1 + _SAME_FUN) * fun
+    for model, algorithm in cases[: 1 if effort.quick else None]:
+        solve = functools.partial(_solved, model, model.goal, algorithm)
+        seconds, result = _compiled_time(solve, 1)
         line = Line(
-            f"{model.title}, {type(algorithm).__name__}",
-            f"f = {result.fun:.8g} after {result.stats['local_solves']} solve(s), {seconds:.2f} s",
-            f"Ipopt: {fun}",
-            "converged at Ipopt's f or below, in 60 s",
-            bool(is_solved and seconds <= 60),
+            f"{model.title}, by `{type(algorithm).__name__}`",
+            f"f = {result.fun:.8g}, {jcde.Status(int(result.status)).name} after "
+            f"{result.stats['local_solves']} solve(s); {seconds:.2f} s",
+            f"Ipopt: {_ipopt(model)(model.goal).fun:.8g}",
         )
         lines.append(line)
     return lines
-
-
-def _first_wait() -> float:
-    return timed(lambda: _solved(cart_pole(200), 1.0).fun)[0]
-
-
-def measure_first_call(effort: Effort) -> list[Line]:
-    calls = startup.mutax_wait, _first_wait
-    turns = [[in_new_process(c, one_core=False) for c in calls] for _ in range(effort.repeats)]
-    theirs, ours = np.min(turns, axis=0)
-    line = Line(
-        f"the first answer for {cart_pole(200).title}, with an empty cache",
-        f"{ours:.1f} s ({ours / theirs:.2f}×)",
-        f"mutax's first call: {theirs:.1f} s",
-        "5×",
-        bool(ours <= 5 * theirs),
-    )
-    return [line]

@@ -107,6 +107,7 @@ def test_a_run_above_the_optimum_or_infeasible_is_no_success(command, tmp_path):
     assert ran.cells("low")[2:4] == ["0/1", "0.405"]
     assert ran.cells("empty")[2:4] == ["0/1", "infeasible"]
     assert ran.cells("continuous")[:2] == ran.cells("mixed")[:2] == ["0/1", "0/1"]
+    assert (ran.cells("continuous")[-1], ran.cells("mixed")[-1]) == ("low", "empty")
 
 
 @pytest.mark.parametrize(

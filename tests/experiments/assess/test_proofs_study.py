@@ -15,7 +15,7 @@ def test_the_study_counts_proofs_and_notices_a_bound_that_is_too_high(command, t
         (tmp_path / f"{name}.json").write_text(json.dumps(entry))
     ran = command("assess", "proofs", tmp_path, "--algorithm", "sqp")
     assert ran.out.startswith("SQP has")
-    assert ran.cells("minlplib") == ["2", "0", "0", "1"]
+    assert ran.cells("minlplib") == ["2", "2", "none", "none", "wrong"]
     assert "too high" in ran.cells("minlplib/wrong")[-1] and not ran.cells("minlplib/right")[-1]
 
 

@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_info
 from jcde.experiments.speed.timing import Contender, in_new_process, race
 from jcde.experiments.speed.workloads import arm
 from jcde.experiments.speed.workloads.measures import cpu_time
+from jcde.experiments.speed.workloads.sparse_models import cart_pole
 
 
 def test_a_race_keeps_each_contender_s_best_turn(monkeypatch):
@@ -31,31 +32,22 @@ def test_a_process_on_one_core_gives_blas_one_thread():
 
 
 @pytest.mark.exhaustive
-def test_the_quick_version_solves_its_large_problem(command):
-    ran = command("speed", "large", "--quick")
-    status, fun, *_ = ran.cells("20 × 4")
+def test_the_quick_version_reaches_ipopt_s_optimum(command):
+    pytest.importorskip("casadi")
+    ran = command("speed", "workloads", "--row", "sparse", "--quick")
     assert ran.status == 0 and "quick version" in ran.out
-    assert status == "CONVERGED" and float(fun) == pytest.approx(0, abs=1e-9)
-    auto, slsqp = (float(ran.cells(f"quadratic, 12 × 4, {name}")[1]) for name in ("Auto", "SLSQP"))
-    assert auto == pytest.approx(slsqp, abs=1e-5)
+    ours, theirs = ran.cells(cart_pole(40).title)
+    assert float(ours.split()[2]) == pytest.approx(float(theirs.split()[1]), rel=1e-6)
 
 
 def test_an_unknown_part_is_refused_before_anything_is_timed(command):
-    ran = command("speed", "large", "peer")
+    ran = command("speed", "startup", "peer")
     assert ran.status == 2 and "peers" in ran.err and not ran.out
-
-
-@pytest.mark.exhaustive
-def test_the_workers_solve_the_same_problem(command):
-    ran = command("speed", "workers", "--quick")
-    for setup in ("batch_size=None, workers=1", "batch_size=16, workers=16"):
-        fun, *_ = ran.cells(f"smooth, 2 variables, {setup}")
-        assert float(fun) == pytest.approx(2 / 3, abs=1e-5)
 
 
 @pytest.mark.parametrize(
     "words, named",
-    [(("workloads", "--row", "towr"), "tower"), (("large", "--row", "arm"), "workloads")],
+    [(("workloads", "--row", "contrl"), "control"), (("peers", "--row", "arm"), "workloads")],
 )
 def test_a_wrong_row_is_refused_before_anything_is_timed(command, words, named):
     ran = command("speed", *words)

@@ -1,12 +1,10 @@
-"""The studies of fits."""
+"""`jcde assess nist`."""
 
 import json
 
 import numpy as np
 import pytest
 from scipy import stats
-
-from jcde.experiments.assess import fits
 
 X = np.linspace(0, 3, 8)
 Y = 1 + 2 * np.arctan(X) / np.pi + 0.1 * np.sin(7 * X)
@@ -40,14 +38,3 @@ def test_a_folder_of_regressions(command, tmp_path):
 def test_a_folder_without_regressions_is_named(command, tmp_path):
     ran = command("assess", "nist", str(tmp_path))
     assert ran.status == 2 and "nist.json must map" in ran.err
-
-
-@pytest.mark.exhaustive
-def test_the_timings_compare_equal_answers(command, monkeypatch):
-    pytest.importorskip("diffrax")
-    for name, small in {"_ROWS": (100,), "_RATES": 2, "_STARTS": 3}.items():
-        monkeypatch.setattr(fits, name, small)
-    table = rows(command("assess", "fits", "--problems", "ode,batch,rows", "--runs", "4").out)
-    best = float(table["`least_squares`, 3 starts"][0])
-    assert float(table["Auto"][0]) == pytest.approx(best, 1e-4)
-    assert table["Auto, batched"][0] == "4" and int(table["100"][0].replace(",", "")) > 0
