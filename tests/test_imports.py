@@ -17,7 +17,7 @@ LIBRARY = """
 """.split()
 EXPERIMENTS = """
     outcomes statistics significance folder campaigns campaign __init__ published report reproduce
-    compare speed assess cli __main__
+    compare speed assess manual cli __main__
 """.split()
 ORDER = [
     *(ROOT / "jcde" / part for part in LIBRARY),

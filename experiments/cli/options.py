@@ -21,8 +21,8 @@ def count(most: int, help: str) -> Any:
 
 
 ALGORITHM_HELP = (
-    "auto, sqp, multistart, gde, gde3, ede, edeag, srs, dewccm, edekr, or file.py:name. "
-    "Settings follow commas: gde,population_size=50,updating=sequential."
+    "auto, sqp, interiorpoint, multistart, gde, gde3, ede, edeag, srs, dewccm, edekr, or "
+    "file.py:name. Settings follow commas: gde,population_size=50,updating=sequential."
 )
 Seed = Annotated[int, Option(help="The seed of all random numbers.")]
 Instance = Annotated[
