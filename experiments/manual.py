@@ -29,7 +29,7 @@ def studies(out: Path, minlplib: Path | None, nist: Path | None) -> tuple[Studie
         "sparse": "speed workloads --row sparse --row sparse-batch --row sparse-others "
         "--row cutest-large",
     }
-    counted = {
+    counted: dict[str, tuple[str, *tuple[Path | None, ...]]] = {
         "cec2020": ("assess cec2020 --runs 1 --workers 1 --out", out / "cec2020"),
         "minlplib": ("assess minlplib --runs 1", minlplib),
         "cec2006": ("assess cec2006",),

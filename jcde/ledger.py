@@ -253,8 +253,8 @@ class Ledger:
         if fractional is not None:
             model = dataclasses.replace(model, fractional=fractional)
         if model.black_box:
-            tests = self._tests_due(wanted)
-            points, called = model.call(x, wanted, level, self.best.x, tests)
+            tests, room = self._tests_due(wanted)
+            points, called = model.call(x, wanted, level, self.best.x, tests, room > 0)
             reached, paid = called.reached, called.reached & ~called.repeated
             self = self._with_calls(points, called, tests)
         else:
@@ -299,13 +299,14 @@ class Ledger:
         ledger = self.count(objective_calls=missing & points.has_fun)
         return ledger.count(failures=missing & _has_nan(points)), points
 
-    def _tests_due(self, wanted: Array) -> Array:
-        """Of whether a black box still works, as far as the budget has room beside these rows."""
+    def _tests_due(self, wanted: Array) -> tuple[Array, Array]:
+        """Of whether a black box still works, and the room for such calls beside these rows."""
         due = cast(Liveness, self.record.liveness).tests_due(
             self.nfev, self.record.stats["failures"]
         )
         has_worked = (self.best.violation < np.inf) & wanted.any()
-        return jnp.where(has_worked, jnp.minimum(due, self.remaining - tally(wanted)), 0)
+        room = jnp.where(has_worked, self.remaining - tally(wanted), 0)
+        return jnp.minimum(due, room), room
 
     def _with_calls(self, points: Points, called: Called, tests: Array) -> "Ledger":
         """The failures of a black box's rows, and the tests before them."""

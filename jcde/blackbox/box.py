@@ -126,8 +126,10 @@ class BlackBox:
 
     def _tested(self, request: Calls, run: int, batch: int) -> Waits[tuple[int, bool]]:
         """How many calls at the best point fail, and whether one then succeeds; see `liveness`."""
-        x, table = np.array(request.best), self.table
-        for failures in range(int(request.tests)):
+        x, table, tests = np.array(request.best), self.table, int(request.tests)
+        if not tests and request.has_room and table.remembers and not table.is_noisy:
+            tests = int(self.noise_watch.needs_repeat(table.charged))
+        for failures in range(tests):
             if not table.waiting(key := table.key(x), False):
                 with contextlib.suppress(Overdue):
                     yield Batch(self.call, [x], lambda _, values: self.enter(x, values, run=run))
@@ -135,7 +137,7 @@ class BlackBox:
                 return failures, False
             if not table.charge(key, False, run, batch).has_failed:
                 return failures, True
-        return int(request.tests), False
+        return tests, False
 
     def afresh(self) -> "BlackBox":
         """As it was opened, for another search."""
@@ -150,13 +152,10 @@ class BlackBox:
         table, paid, due = self.table, set[int](), list[int]()
         uses = collections.Counter[bytes]()
         shares = table.remembers and not table.is_noisy
-        repeats = shares and self.noise_watch.needs_repeat(table.charged)
         for place, key in keys.items():
             free = None if alone else table.free(key)
             if free is not None or (shares and uses[key]):
-                if not repeats or free is None or free in table.known:
-                    continue
-                repeats = False
+                continue
             paid.add(place)
             uses[key] += 1
             if uses[key] > len(table.waiting(key, alone)):

@@ -16,6 +16,7 @@ _PAIRS, _ROUGH_PAIRS = 4, 3  # of close calls; one jump of the function spoils a
 _CLOSE = 8  # times the step of a forward difference
 _FAR = 0.01  # of the scale
 _STEEP = {4: 30, 8: 1e4}  # times a typical slope, by the bytes of a float
+_UNSEEN_SPREAD = 1000  # times a value, while no far call shows how much it varies
 _CONFIDENCE = 0.95
 _ROUNDINGS = 1000  # a sum in another order differs by fewer
 
@@ -53,14 +54,16 @@ class NoiseWatch:
             for place in np.flatnonzero(distances < _CLOSE * eps**0.5)[:_PAIRS].tolist():
                 points, values = columns(calls[: self._read + place + 1])
                 is_far = np.fmax.reduce(np.abs(points - points[-1]) / scale[place], axis=1) > _FAR
-                if not is_far.any():  # nothing shows yet how steep the function may be
-                    continue
                 values = np.where(np.isfinite(values), values, np.nan)
                 changes = abs(values - values[-1])
-                spread = np.median(np.nan_to_num(changes[is_far]), axis=0)
+                if is_far.any():
+                    spread = np.median(np.nan_to_num(changes[is_far]), axis=0)
+                else:  # noise may keep a local solve from ever going far
+                    spread = _UNSEEN_SPREAD * np.abs(values[-1]).clip(1)
                 smooth = _STEEP[x.dtype.itemsize] * distances[place] * spread
                 rounding = _ROUNDINGS * eps * np.abs(values[-1])
-                rough.append((changes[-2] > smooth + rounding).any())
+                is_rough = (changes[-2] > smooth + rounding).any()
+                rough += [is_rough] if is_rough or is_far.any() else []
         return rough
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,8 @@ from jcde.run.search import Search
 
 MAX_EVALS = 2_000_000_000  # the counters have 32 bits
 _MOST_OPTIMA = 1000  # the end of every local solve is compared with all of them
+
+M = TypeVar("M", bound=Model)
 
 
 class Plan:
@@ -116,7 +118,7 @@ class Plan:
             points = array_module(points).concatenate([points, columns(seeds)[0]])
         return self._search(model, box, points, budget)
 
-    def _checked(self, model: Model) -> Model:
+    def _checked(self, model: M) -> M:
         if model.signature.objectives > 1 and not self._several_objectives:
             raise ValueError(
                 f"the objective must return one number, got {model.signature.objectives}. Sum "

@@ -51,7 +51,8 @@ def _generic(model: Model, phase: float) -> np.ndarray:
 def is_damped(model: Model, response: Response, damping: Array) -> Array:
     """Two generic forces show whether damping is much of the curvature anywhere."""
     forces = (jnp.sqrt(damping) * _generic(model, phase) for phase in (1, 2.5))
-    return sum(jnp.square(response(force)).sum() for force in forces) > 2 * _DAMPED
+    first, second = (jnp.square(response(force)).sum() for force in forces)
+    return first + second > 2 * _DAMPED
 
 
 def escape(

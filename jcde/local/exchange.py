@@ -80,6 +80,7 @@ def with_iterate(ledger: Ledger, old: SQPState, new: SQPState, to_beat: Any) -> 
     is_due &= ~sqp.doubts(new, ledger.remaining, to_beat)(as_batch(iterate))[0]
     if new.node is not None:
         is_due &= ~new.node.fractional.any()
+    assert model.tolerances is not None
     own = choose(new.has_multipliers, tolerances_of(model, new), model.tolerances)
     return lax.cond(is_due, lambda: ledger.reconsider(iterate, own, ~new.is_busy), lambda: ledger)
 

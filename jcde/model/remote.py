@@ -93,13 +93,26 @@ class RemoteModel(Model):
         return points._replace(has_fun=wanted & (points.violation <= level))
 
     def _called(
-        self, x: Array, wanted: Any, level: Any, objective_alone: bool, best: Array, tests: Any
+        self,
+        x: Array,
+        wanted: Any,
+        level: Any,
+        objective_alone: bool,
+        best: Array,
+        tests: Any,
+        has_room: Any,
     ) -> Called:
         wanted, mask = jnp.broadcast_to(wanted, len(x)), ShapeDtypeStruct((len(x),), bool)
         level, alone = jnp.asarray(level, self.dtype), jnp.bool(objective_alone)
         values, flag = self._floats(len(x), self.signature.count), ShapeDtypeStruct((), bool)
         request = requests.Calls(
-            self.rounded(x), wanted, level, alone, self.rounded(best), jnp.int32(tests)
+            self.rounded(x),
+            wanted,
+            level,
+            alone,
+            self.rounded(best),
+            jnp.int32(tests),
+            jnp.bool(has_room),
         )
         return self._asked_if(
             wanted.any(),
@@ -108,15 +121,15 @@ class RemoteModel(Model):
         )
 
     def call(
-        self, x: Array, wanted: Array, level: Any, best: Array, tests: Array
+        self, x: Array, wanted: Array, level: Any, best: Array, tests: Array, has_room: Array
     ) -> tuple[Points, Called]:
         """A black box's wanted rows. The objective is needed only up to a violation of `level`."""
-        called = self._called(x, wanted, level, False, best, tests)
+        called = self._called(x, wanted, level, False, best, tests, has_room)
         return self._points(x, called.values, called.has_fun), called
 
     def complete(self, points: Points, wanted: Array) -> Points:
         """The points, with a black box's objective called in the wanted rows."""
-        called = self._called(points.x, wanted, 0, True, points.x[0], 0)
+        called = self._called(points.x, wanted, 0, True, points.x[0], 0, False)
         funs = called.values[:, : self.signature.objectives]
         completed = self.points(points.x, funs, points.g, points.h, called.has_fun)
         return choose(called.has_fun, completed, points)

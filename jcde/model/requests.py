@@ -62,6 +62,7 @@ class Calls(NamedTuple):
         objective_alone: Whether these points have been called for their constraints already.
         best: A point at which the model has worked. It is first called there until it does so
             again, but at most `tests` times.
+        has_room: Whether that point may be called once more, to see if the model is noisy.
     """
 
     x: Any
@@ -70,6 +71,7 @@ class Calls(NamedTuple):
     objective_alone: Any
     best: Any
     tests: Any
+    has_room: Any
 
 
 class Called(NamedTuple):

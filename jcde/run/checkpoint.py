@@ -217,7 +217,7 @@ class Checkpoint:
         search, model = self.search, self.search.model
         if ".seed" not in arrays or not may_call:
             return
-        fields = {name: arrays[f".record.best.{name}"] for name in Points._fields}
+        fields: Any = {name: arrays[f".record.best.{name}"] for name in Points._fields}
         best = jax.tree.map(lambda rows: rows[(0,) * fields["fun"].ndim], Points(**fields))
         if not best.violation < np.inf or (search.box is not None and search.box.problem.noisy):
             return

@@ -53,11 +53,11 @@ def _called_back(search: Search, key: Any, count: int | None, finish: Callable) 
     box, dtype = search.box, search.model.dtype
     assert box is not None
 
-    def runs_for(words: Any, x0: np.ndarray, target: np.ndarray) -> Runs:
+    def runs_for(words: Any, x0: Any, target: Any) -> Runs:
         x0 = x0.astype(dtype)
         x0[: len(box.first_points)] = box.first_points  # beside traced points they were rounded
         task = dataclasses.replace(search.task, target=target.astype(dtype))
-        parts = {"box": box.afresh(), "workers": Workers(search.workers.spread)}
+        parts: Any = {"box": box.afresh(), "workers": Workers(search.workers.spread)}
         return Runs(dataclasses.replace(search, task=task, x0=x0, **parts), words, count, finish)
 
     def run(*arguments: Any) -> Any:

@@ -304,4 +304,5 @@ def test_the_programs_of_dropped_models_free_their_memory_maps(monkeypatch):
 
     monkeypatch.setattr(executables, "_kept", Kept())
     monkeypatch.setattr(executables._kept, "_SIZE", 2)
-    assert maps_after(11, 12) >= maps_after(13, 14, 15)
+    # A model that is kept has about ten maps. Another thread may add one of its own meanwhile.
+    assert maps_after(11, 12) + 3 > maps_after(13, 14, 15)

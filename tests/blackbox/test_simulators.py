@@ -183,8 +183,8 @@ def test_no_point_is_paid_for_twice_across_an_interruption(tmp_path):
         with pytest.raises(RuntimeError):
             run(objective, checkpoint=tmp_path / "c")
     resumed = run(objective, checkpoint=tmp_path / "c")
-    # Each resumption calls the first point again, to see that the model is the same.
-    assert len(calls) - 2 == len(set(calls)) == resumed.nfev == 600
+    # To see that the model is the same, each resumption calls the first point and the best again.
+    assert calls.count(calls[0]) == 3 and len(calls) - 4 <= len(set(calls)) == resumed.nfev == 600
     assert resumed.stats["repeats"] > 0
     jax.tree.map(assert_array_equal, resumed, run(_mixed))
 

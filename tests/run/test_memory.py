@@ -16,7 +16,7 @@ def sphere(dim):
 def test_the_local_solver_s_matrices_count(monkeypatch):
     monkeypatch.setattr(memory, "memory_bytes", lambda: 16 * 2**30)
     with pytest.raises(ValueError, match="dense matrices of 20,000 variables"):
-        jcde.solve(sphere(20_000))
+        jcde.solve(sphere(20_000), 0, jcde.SQP())
 
 
 def test_a_limit_on_the_address_space_counts(monkeypatch):

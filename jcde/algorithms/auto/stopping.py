@@ -105,9 +105,9 @@ def has_counted_all(settings: Settings, ledger: Ledger, found: Findings) -> Arra
     if not _is_a_fit(ledger):
         gives_way = found.needs_evolution & ~seeks_small_basins(settings, ledger, found)
         return gives_way | (found.successes >= successes_needed(settings, ledger, found))
-    agreeing = const.EFFORTS[settings.effort].agreeing
     may_go_on = (found.distinct > 1) & _can_afford_more(settings, ledger)
-    agreeing *= jnp.where(may_go_on, const.CHEAP_FIT_PATIENCE, 1)
+    patience = jnp.where(may_go_on, const.CHEAP_FIT_PATIENCE, 1)
+    agreeing = patience * const.EFFORTS[settings.effort].agreeing
     return found.needs_evolution | best_fit_repeats(agreeing, found.starts, *found.optima[1:])
 
 

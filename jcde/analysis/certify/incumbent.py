@@ -90,7 +90,8 @@ class Incumbent:
         if math.isfinite(self._fun_of(aimed)):
             is_kept = abs(self._fun_of(aimed) - self.fun) <= self.tolerance
         else:  # a solve cannot measure the size of an equality that has no gradient
-            is_kept = np.all(np.abs(self.result.equalities) <= self.translation.model.equality_tol)
+            misses = np.abs(self.result.equalities)
+            is_kept = bool(np.all(misses <= self.translation.model.equality_tol))
         if not is_kept:
             self._take(aimed)
 

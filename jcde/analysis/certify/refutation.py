@@ -55,7 +55,7 @@ def _suspects(
     bases = np.vstack([answer, samples[: _BASES - 1]])
     origins, places = np.repeat(bases, dim, axis=0), np.tile(np.arange(dim), _BASES)
     inner = flat.with_logs(np.vstack([ends.min(axis=0), ends.max(axis=0)]))
-    grid = np.linspace(*inner, _LINE)[:, places].T
+    grid = np.linspace(inner[0], inner[1], _LINE)[:, places].T
     lines, roots = _roots(translation, flat.with_logs(origins), places, grid, random)
     roots = flat.without_logs(_moved(origins[lines], places[lines], roots))
     every = np.arange(len(places))

@@ -114,4 +114,8 @@ def estimate(program: Program) -> Estimate:
     sides = jnp.where(has_dual, jnp.where(upper_side, 1, -1), 0).astype(rows.dtype)
     active = has_dual & (held | (penalty == np.inf))
     multipliers = jnp.where(has_dual, last.duals[0, 0] - last.duals[0, 1], 0)
-    return Estimate(last.y, multipliers, sides, active, last.duality_gap <= tolerance(last))
+    # Rounding can close the gap with multipliers that do not balance the gradient.
+    imbalance = last.y + gradient + multipliers @ rows
+    is_balanced = imbalance @ imbalance <= eps**0.5 * (gradient @ gradient + last.y @ last.y)
+    converged = is_balanced & (last.duality_gap <= tolerance(last))
+    return Estimate(last.y, multipliers, sides, active, converged)

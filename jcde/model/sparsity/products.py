@@ -1,8 +1,9 @@
 """Products of a model's Jacobian and Hessian with vectors, in whichever modes it allows."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ def pulled(function: Function, x: Array, vector: Array) -> Array:
     return jax.vjp(function, x)[1](vector)[0]
 
 
-class SecondOrder(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class SecondOrder:
     """How to take a gradient, and then the product with its derivative."""
 
     gradient: Callable

@@ -118,8 +118,14 @@ def test_a_round_that_repeats_the_best_counts_double(advanced, ends_round, repea
 
 
 def test_the_user_s_start_gets_a_solve_however_poor_it_looks():
-    def funnel(x):
-        """A narrow basin with a high rim, beside a broad one."""
-        return jnp.where(jnp.abs(x - 7) < 1e-3, 1e9 * (x - 7) ** 2 - 1, x**2)
+    calls, worst = [], np.array([9.9, 9.9])
 
-    assert_allclose(solve(Problem(funnel, -10, 10), x0=7.0009).fun, -1)
+    def bowl(x):
+        calls.append(x.copy())
+        return x @ x
+
+    solve(Problem(bowl, [-10, -10], 10, black_box=True), x0=worst)
+    # The first call beside an earlier one is a probe of the first solve's finite differences.
+    gaps = np.abs(np.array(calls)[:, None] - np.array(calls)).max(-1)
+    is_probe = np.tril((gaps > 0) & (gaps < 1e-4)).any(1)
+    assert_allclose(calls[is_probe.argmax()], worst, atol=1e-4)

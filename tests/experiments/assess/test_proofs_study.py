@@ -21,7 +21,7 @@ def test_the_study_counts_proofs_and_notices_a_bound_that_is_too_high(command, t
 
 def test_the_study_lists_a_refusal(command):
     row = command("assess", "proofs", "--problems", "RC27").cells("cec2020/RC27")
-    assert row[0] == "refused" and "`eigh`" in row[-1]
+    assert row[0] == "refused" and "`cholesky`" in row[-1]
 
 
 def test_solve_prints_the_certificate_and_the_better_result(command):
