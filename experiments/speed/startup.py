@@ -106,6 +106,7 @@ def _readme() -> Waits:
     return waits | {
         "the same again": again,
         "peer: the same by SciPy's `differential_evolution`": scipy,
+        "`grad` of it, after an edit of a constant": gradient(1.1),
         "`grad` of it, after an edit of its formula": gradient(1, jnp.cos),
     }
 

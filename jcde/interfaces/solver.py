@@ -69,8 +69,8 @@ class Solver:
         optima: int | None = None,
         known: tuple | None = None,
     ) -> None:
-        options: Any = {"target": target, "workers": workers, "optima": optima, "known": known}
-        self._plan_for = functools.partial(
+        options = {"target": target, "workers": workers, "optima": optima, "known": known}
+        self._plan_for: Callable[[Problem], Plan] = functools.partial(
             Plan, algorithm=algorithm, max_evals=max_evals, **options
         )
         with working_on(problem):
