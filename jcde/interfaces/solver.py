@@ -69,7 +69,7 @@ class Solver:
         optima: int | None = None,
         known: tuple | None = None,
     ) -> None:
-        options = {"target": target, "workers": workers, "optima": optima, "known": known}
+        options: Any = {"target": target, "workers": workers, "optima": optima, "known": known}
         self._plan_for: Callable[[Problem], Plan] = functools.partial(
             Plan, algorithm=algorithm, max_evals=max_evals, **options
         )

@@ -220,6 +220,24 @@ def test_the_cart_pole_ends_at_ipopt_s_f(knots, fun, dtype, optimised):
 
 
 @slow
+def test_many_tight_inequalities_from_an_infeasible_start():
+    """The cam of COPS (Dolan, Moré and Munson, 2004), whose curvature limits add up along it."""
+    count = 400
+    angle = 2 * np.pi / (5 * (count + 1))
+
+    def cam(radii):
+        r = jnp.hstack([1, 1, radii, 2, radii[-1]])
+        convex = 2 * np.cos(angle) * r[:-2] * r[2:] - r[1:-1] * (r[:-2] + r[2:])
+        rise = jnp.diff(r[1:-1])
+        return -np.pi * radii.mean(), [convex, rise - 1.5 * angle, -rise - 1.5 * angle], None
+
+    result = solved(Problem.from_model(cam, np.ones(count), 2), np.full(count, 1.5))
+    assert result.status == Status.CONVERGED and result.nit < 100
+    assert result.inequalities.max() <= 0
+    assert_allclose(result.fun, -4.27569, 1e-5)
+
+
+@slow
 def test_a_deadline_and_the_list_of_iterations(capsys):
     result = jcde.solve(
         sledge(2.0, 1.0), 0, InteriorPoint(max_iterations=3), x0=at_rest(), progress=True

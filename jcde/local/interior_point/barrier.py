@@ -91,3 +91,12 @@ def lowered(state: InteriorState, at: Measures, errors: Errors) -> Array:
 
     is_due = state.is_centred & can_fall(state.barrier, at)
     return lax.while_loop(is_solved, lower, jnp.where(is_due, lower(state.barrier), state.barrier))
+
+
+def raised(state: InteriorState, at: Measures) -> Array:
+    """Far from feasible, a small parameter lets the slacks block every step but a short one."""
+    is_blocked = (state.step_length > 0) & (state.step_length < const.BLOCKED) & ~state.is_centred
+    owed = jnp.where(at.is_inequality, state.multipliers, 0) @ at.excess(state.iterate)
+    most = const.BARRIER_FOR_VIOLATION * owed / at.bounds.barriers
+    higher = jnp.minimum(const.BARRIER_RISE * state.barrier, most)
+    return jnp.where(is_blocked & (higher > 3 * state.barrier), higher, state.barrier)

@@ -9,6 +9,8 @@ MOST_ERROR = 1.0  # but never with a greater error than this
 # without end. So each constraint gives way to its multiplier, by this share of the parameter.
 SOFTNESS = 1e-6
 BARRIER_FALL = 0.2  # [κ_μ] the least that it then falls by
+BLOCKED, BARRIER_RISE = 0.1, 10  # after so short a step it may rise so many times,
+BARRIER_FOR_VIOLATION = 300  # up to this times what the violated inequalities cost on average
 PUSH = 1e-2  # [κ_1] the start's least distance from a bound, as a share of the variable's size
 SLACK_PUSH = 1e-2  # likewise, of the constraint's scale
 LEAST_REACH = 1e-5  # the share of its scale that a variable on a bound still counts with
@@ -46,6 +48,7 @@ ACCURACY_EXPONENT = 0.65  # f is sought to eps**this of its size
 STALLED_EXPONENT = 0.4  # where no step gains, eps**this will do
 HORIZON = 0.41  # the power of the largest float beyond which a variable has run away
 CHARGE = 2  # times its multiplier, so that no miss of a constraint pays
+IMPLICIT_LEEWAYS = 16  # an inequality that is missed by more is no half of an equality
 MOST_IDLE = 8  # iterations in a row that gain nothing
 MOST_ESCAPES = 8
 ESCAPE_LENGTH, NUDGE_LENGTH = 0.03, 1e-5  # of the scale: from a saddle, and from a NaN derivative

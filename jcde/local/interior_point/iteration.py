@@ -80,10 +80,12 @@ def _measured(
 def _with_barrier(state: InteriorState, at: Measures, pressure: Array) -> InteriorState:
     """With the optimality, and the parameter of the barrier problem that is still unsolved."""
     errors, is_optimising = barrier.Errors.of(state, at, pressure), state.stage == OPTIMISING
-    parameter = jnp.where(is_optimising, barrier.lowered(state, at, errors), state.barrier)
+    higher = barrier.raised(state, at)
+    parameter = jnp.where(higher > state.barrier, higher, barrier.lowered(state, at, errors))
+    parameter = jnp.where(is_optimising, parameter, state.barrier)
     is_stale = (at.scales[at.dim :] > const.STALE_SCALE * state.filter.scales).any()
     is_new = (
-        (state.stage == STARTING) | (parameter < state.barrier) | (is_stale & ~state.is_restoring)
+        (state.stage == STARTING) | (parameter != state.barrier) | (is_stale & ~state.is_restoring)
     )
     return state._replace(
         barrier=parameter,

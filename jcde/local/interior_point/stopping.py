@@ -30,7 +30,8 @@ def tolerances(model: Model, state: InteriorState, at: Measures) -> Tolerances:
     first = model.n_inequalities
     is_equality = np.arange(len(at.tolerance)) >= first
     is_last = (state.idle >= const.MOST_IDLE) & (state.stage == OPTIMISING)
-    is_implicit = is_last & (state.iterate.constraints > 0) & ~is_equality
+    missed = jnp.where(is_equality, 0, state.iterate.constraints)
+    is_implicit = is_last & (missed > 0) & (missed <= const.IMPLICIT_LEEWAYS * at.leeway).all()
     aims_at_zero = model.aims_at_zero is not None and model.aims_at_zero
     is_charged = (is_implicit | (is_equality & aims_at_zero)) & ~state.is_restoring
     return model.tolerances._replace(
