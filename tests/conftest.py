@@ -1,4 +1,5 @@
 import gc
+import itertools
 import os
 import signal
 import tempfile
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import pytest
 
 import jcde
+from jcde.backend.compiling import Kept
 
 jax.config.update("jax_enable_x64", True)
 gc.set_threshold(100_000)  # tracing makes many objects, and few of them in cycles
@@ -16,6 +18,7 @@ gc.set_threshold(100_000)  # tracing makes many objects, and few of them in cycl
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared"
+_TESTS_BETWEEN_CLEARINGS, _finished = 250, itertools.count(1)
 
 
 def pytest_addoption(parser):
@@ -35,6 +38,16 @@ def pytest_configure(config):
     if jax.__version_info__[:2] == (0, 10):  # XLA refuses a flag that it no longer has
         flags = os.environ.get("XLA_FLAGS", "")
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
+
+
+@pytest.fixture(autouse=True)
+def _bounded_memory():
+    """JAX keeps every trace and program, which over all the tests comes to many gigabytes."""
+    yield
+    if next(_finished) % _TESTS_BETWEEN_CLEARINGS == 0:
+        jax.clear_caches()
+        Kept.forget_all()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")

@@ -112,7 +112,13 @@ def _trace(
     _check_indices(closed.jaxpr)
     transformed = transformed or is_traced(closed.consts)
     program = Program.of(without_constants(closed), transformed=transformed)
-    return program, signature, list(closed.consts)
+    return program, signature, list(map(_detached, closed.consts))
+
+
+def _detached(constant: Any) -> Any:
+    """While its cast of a NumPy array lives, JAX uses that again, even in the other precision."""
+    is_cast = isinstance(constant, np.ndarray) and not jax.typeof(constant).weak_type
+    return np.array(constant) if is_cast else constant
 
 
 @functools.lru_cache(maxsize=64)

@@ -7,17 +7,20 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jcde.algorithms.auto import Auto
 from jcde.algorithms.protocol import Algorithm
 from jcde.algorithms.with_local_solves import WithLocalSolves
 from jcde.backend.keys import generation_key, run_seed
 from jcde.ledger import Ledger, Record, Task
 from jcde.local.multipliers import estimate_multipliers
+from jcde.model.model import Model
 from jcde.operators.ranking import best_first
-from jcde.points import rows
+from jcde.points import Points, rows
 from jcde.result import Result
 from jcde.status import Status
 
@@ -36,6 +39,14 @@ def _opened(algorithm: Algorithm, task: Task) -> Ledger:
     return Ledger.open(task, has_solves=isinstance(algorithm, WithLocalSolves))
 
 
+def _order(algorithm: Algorithm, model: Model, seeds: Points) -> Array:
+    """Best first. Auto takes the first for the user's start, so a black box's probe comes last."""
+    if not (model.black_box and isinstance(algorithm, Auto)):
+        return best_first(seeds)
+    given = best_first(jax.tree.map(lambda column: column[1:], seeds))
+    return jnp.append(given + 1, 0)
+
+
 def _started(algorithm: Algorithm, ledger: Ledger, words: Array, x0: Array, run: Array) -> State:
     seed, model = run_seed(words, run), ledger.model
     seeds = model.blank(0)
@@ -44,7 +55,7 @@ def _started(algorithm: Algorithm, ledger: Ledger, words: Array, x0: Array, run:
         # Tied to the run, or XLA would call a black box once for all runs that are charged.
         inside, seed = lax.optimization_barrier((inside, seed))
         ledger, seeds = ledger.evaluate(inside)
-        seeds = rows(seeds, best_first(seeds)) if len(x0) > 1 else seeds
+        seeds = rows(seeds, _order(algorithm, model, seeds)) if len(x0) > 1 else seeds
     ledger = dataclasses.replace(ledger, is_sampling=not isinstance(algorithm, WithLocalSolves))
     ledger, search = algorithm.init(generation_key(seed, 0), ledger, seeds)
     return State(seed, ledger.record, search)

@@ -134,7 +134,5 @@ def test_auto_solves_a_large_problem_with_equalities_and_fixed_variables(dtype):
     result = jcde.solve(problem, max_evals=500)
     assert result.feasible
     assert_allclose(result.x, optimum, atol=1e-2)
-    # Each equality has the multiplier 1, so f gains its tolerance.
-    assert result.fun == pytest.approx(
-        -count * float(problem.equality_tol), rel=1e-2 if dtype == "float64" else 0.1
-    )
+    # Each equality has the multiplier 1, so f would gain all that they are missed by.
+    assert result.fun == pytest.approx(0, abs=1e-9 if dtype == "float64" else 1e-4)

@@ -52,12 +52,13 @@ def check_against_dense(function):
 
 @jax.custom_jvp
 def with_a_fuller_rule(x):
-    return x
+    """Only its rule shows that it depends on a second element."""
+    return x + lax.stop_gradient(jnp.roll(x, 2))
 
 
 @with_a_fuller_rule.defjvp
 def _(primals, tangents):
-    return primals[0], tangents[0] + jnp.roll(tangents[0], 2)
+    return with_a_fuller_rule(*primals), tangents[0] + jnp.roll(tangents[0], 2)
 
 
 @jax.custom_vjp

@@ -2,6 +2,7 @@
 
 import dataclasses
 import fractions
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -291,3 +292,16 @@ def test_ordinary_ranges_and_data_get_no_message():
         Problem(None, variables=variables, equality_tol=0)
         mean = solve(Problem.least_squares(lambda p, t: p - t, 0, 3000, args=(years + 0.1,))).x
     assert_allclose(mean, 2004.6, rtol=1e-5)
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_one_numpy_array_serves_both_precisions_in_turn(first):
+    centre = np.array([0.1, 0.7])
+    gc.disable()  # it would free what the first solve has left in cycles
+    try:
+        for x64 in (first, not first):
+            with jax.enable_x64(x64):
+                x = solve(Problem(lambda x: ((x - centre) ** 2).sum(), [0, 0], 1)).x
+            assert_allclose(x, centre, 1e-10 if x64 else 1e-5)
+    finally:
+        gc.enable()

@@ -12,7 +12,6 @@ from jax import Array
 from jcde.algorithms.auto import constants as const
 from jcde.algorithms.auto import findings, scaling, stopping
 from jcde.algorithms.auto.phase import Context, Proposal
-from jcde.algorithms.auto.sample import place_of_x0
 from jcde.algorithms.auto.settings import Settings
 from jcde.ledger import Ledger
 from jcde.local.state import Start
@@ -61,7 +60,7 @@ def propose(key: Array, context: Context, own: Starts) -> tuple[Starts, Proposal
     # A point of a wide range that is far out of the best one's scale would only be a long way back.
     outside = ((own.x < low[None]) | (own.x > high[None])).any(1)
     rank, width = jnp.where(outside, _USED, own.rank), high - low
-    is_given = context.begins_at_x0 & (np.arange(len(rank)) == place_of_x0(model))
+    is_given = context.begins_at_x0 & (np.arange(len(rank)) == 0)
     rank = jnp.where(is_given, -1, rank)
     least = rank.min()
     is_handed = context.was_led & (context.solves_begun == 0)

@@ -44,11 +44,6 @@ class Sample(NamedTuple):
     salt: Array
 
 
-def place_of_x0(model: Model) -> int:
-    """Among the seeds, which for a black box begin with the call that showed its outputs."""
-    return int(model.black_box)
-
-
 def salted(key: Array, salt: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.key_data(key) ^ salt, impl=jax.random.key_impl(key))
 
@@ -111,8 +106,8 @@ def spread_points(
 def draw_sample(key: Array, ledger: Ledger, seeds: Points) -> tuple[Ledger, Points, Sample]:
     """The user's own points and random ones, and what they show."""
     model, salt, x0 = ledger.model, jnp.uint32(0), None
-    if len(seeds.x) > (given := place_of_x0(model)):
-        (ledger, x0), salt = hint_from(ledger, row(seeds, given)), _salt(seeds.x[given])
+    if len(seeds.x) > model.black_box:  # a black box's first call is among the seeds too
+        (ledger, x0), salt = hint_from(ledger, row(seeds, 0)), _salt(seeds.x[0])
         key = salted(key, salt)
     shares = jax.random.uniform(key, (const.SAMPLE_SIZE, model.dim), model.dtype)
     x, unit, decades, endless = spread_points(model, x0, shares)

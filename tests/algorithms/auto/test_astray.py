@@ -88,7 +88,7 @@ def test_a_convex_problem_whose_tree_stays_open_has_not_converged(monkeypatch):
     for limit in ("MOST_IDLE_STEPS", "MOST_CLOSING_STEPS"):
         monkeypatch.setattr(constants, limit, 50)
     result = solve(_best_subset(14, 4, 11)[0], 0, Impatient(effort="quick"))
-    assert result.success and result.status == Status.BUDGET_SPENT
+    assert result.success and result.status == Status.STALLED
 
 
 @pytest.mark.slow

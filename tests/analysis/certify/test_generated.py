@@ -227,7 +227,14 @@ def test_the_relaxation_contains_the_model(case, seed):
         except TooManyDecades:
             continue
         formulation.confine(point, point)
-        scip, _ = worker.build(formulation.task() | {"start": {}})
-        scip.setParams({"limits/totalnodes": 200, "limits/time": 1})
-        scip.optimize()
-        assert scip.getDualbound() <= funs[place] / unit + 1e-4, points[place]
+        # SCIP's presolving sometimes cuts a feasible point off, so `certify` too runs without it.
+        bounds = (dual_bound(formulation, rounds) for rounds in (-1, 0))
+        assert any(bound <= funs[place] / unit + 1e-4 for bound in bounds), points[place]
+
+
+def dual_bound(formulation, presolving_rounds):
+    scip, _ = worker.build(formulation.task() | {"start": {}})
+    scip.setParams({"limits/totalnodes": 200, "limits/time": 1})
+    scip.setParam("presolving/maxrounds", presolving_rounds)
+    scip.optimize()
+    return scip.getDualbound()
