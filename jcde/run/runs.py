@@ -46,6 +46,8 @@ class Runs:
             self.schedule = Schedule(count or 1, (count or 1) if self._is_placed else 1, [None])
         else:
             self.schedule = Schedule.of(count or 1, [lone_cpu(given)] if is_placed(given) else None)
+            if not search.is_generated:  # whose model would be compiled anew, and is its whole wait
+                self.schedule = self.schedule.joined_if_alone()
         self._is_mapped, self._calls = self.schedule.size > 1, dict[tuple, Any]()
         self._answers: Any = None
         if in_python:

@@ -14,8 +14,8 @@ from jcde.backend.tracing import on_cpu
 
 T = TypeVar("T")
 
-# On one CPU, so many pieces keep its cores busy to the end. They never depend on the number of
-# cores, so no bit does.
+# On one CPU, so many pieces keep its cores busy to the end. A piece is a loop over its items, so
+# no bit depends on its size.
 _PIECES = 64
 
 
@@ -37,6 +37,11 @@ class Schedule:
         # A power of two, so that most other counts compile nothing.
         on_cores = 2 ** math.ceil(math.log2(max(count / _PIECES, 1)))
         return cls(count, on_cores if on_cpu() else math.ceil(count / len(devices)), devices)
+
+    def joined_if_alone(self) -> "Schedule":
+        """One thread gains nothing from pieces of one item, and pays for each call."""
+        is_alone = self.size == self.threads == len(self.devices) == 1
+        return dataclasses.replace(self, size=self.count) if is_alone else self
 
     @property
     def pieces(self) -> range:
