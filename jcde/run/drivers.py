@@ -21,6 +21,8 @@ from jcde.run.answers import ByTracedModel
 from jcde.run.search import Search
 from jcde.run.staging import Staged, generated, identity_of, name_of
 
+_SMALL_BYTES = 4096
+
 
 @functools.partial(jax.jit, static_argnums=0)
 def _jitted(staged: Staged, shared: Any, task: Any, *arguments: Any) -> Any:
@@ -31,6 +33,12 @@ def _jitted(staged: Staged, shared: Any, task: Any, *arguments: Any) -> Any:
 
 def _row(is_mapped: bool, like: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(like.shape[is_mapped:], like.dtype)
+
+
+def _for_calls(leaf: Any, device: Any) -> Any:
+    """Each call copies a small array in a tenth of the time that `device_put` takes."""
+    is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _SMALL_BYTES
+    return leaf if is_small else jax.device_put(leaf, device)
 
 
 class InXLA:
@@ -85,7 +93,8 @@ class InXLA:
             else (identity, jax.tree.structure(arguments)),
             prepare=register,
         )
-        return Compiled(program, jax.device_put(jax.tree.leaves((self._shared, task)), device))
+        shared = jax.tree.leaves((self._shared, task))
+        return Compiled(program, [_for_calls(leaf, device) for leaf in shared])
 
 
 class Compiled:

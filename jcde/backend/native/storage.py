@@ -32,8 +32,7 @@ def program(function: Callable, arguments: tuple, identity: Hashable) -> Program
         identity: All that it depends on besides. Only text holds in another process.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    types = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in types_of(leaves)]
-    described = tuple((like.shape, like.dtype) for like in types)
+    described = tuple((shape, dtype) for shape, dtype, _ in types_of(leaves))
     key = identity, described, x64_enabled(), host().platform
 
     def begin() -> Future:
@@ -41,7 +40,7 @@ def program(function: Callable, arguments: tuple, identity: Hashable) -> Program
         if path is not None and (content := cache.read(path)) is not None:
             return in_background(lambda tell: tell(_from_bytes(content)))
         # A thread of its own also keeps the caller's mesh and transformations out of the trace.
-        shapes = jax.tree.unflatten(structure, types)
+        shapes = structure.unflatten(jax.ShapeDtypeStruct(*each) for each in described)
         return in_background(functools.partial(_generate, function, shapes, path, Settings()))
 
     return waited_for(_kept.get(key, begin), "the search")
