@@ -42,6 +42,7 @@ class Benchmark(Problem):
     """
 
     _static_fields = (*Problem._static_fields, "best_known", "instance")
+    has_strict_inequalities = True  # as the competitions' rules have it
 
     best_known: float | None = None
     instance: int | None = None

@@ -44,7 +44,7 @@ def found(
     missed = merit.excess(values + step.change)
     conflicts = (multipliers > bounds / 2) & (missed > 0) & counts
     places = np.arange(len(values))
-    may_pair = counts & (places > 0) & (places <= model.n_inequalities)
+    may_pair = counts & (places > 0) & (places <= model.n_inequalities) & model.may_pair
     distances, blur = values / norms, _SAME_PLANE * problem.slack / norms
 
     def with_partners(i: Array, paired: Array) -> Array:

@@ -57,6 +57,7 @@ class Model(abc.ABC):
         equality_tol: One tolerance for each equality, unless it `aims_at_zero`.
         aims_at_zero: Whether there are equalities whose tolerance the user has left out. In a
             problem's own model it is True or None.
+        may_pair: Whether two inequalities that together state an equality get its tolerance.
         tolerances: Those of the run, if the ledger gave this model.
         coding: The way back to the user's terms, if they differ. An algorithm's model has none.
         fractional: Only in a relaxation: the integer variables that are not rounded.
@@ -69,6 +70,7 @@ class Model(abc.ABC):
     layout: Layout = static_field()
     signature: Signature = static_field()
     aims_at_zero: Any = dataclasses.field(default=None, kw_only=True)
+    may_pair: Any = dataclasses.field(default=np.True_, kw_only=True)
     tolerances: Tolerances | None = dataclasses.field(default=None, kw_only=True)
     coding: Coding | None = dataclasses.field(default=None, kw_only=True)
     fractional: Any = dataclasses.field(default=None, kw_only=True)
@@ -87,6 +89,7 @@ class Model(abc.ABC):
             )
         tolerance = xp.broadcast_to(xp.asarray(problem.equality_tol, problem.dtype), (count,))
         fields["aims_at_zero"] = np.True_ if count and not problem.states_tolerance else None
+        fields["may_pair"] = np.bool(not problem.has_strict_inequalities)
         return cls(*search_box(problem), tolerance, layout, signature, **fields)
 
     @property

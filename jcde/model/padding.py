@@ -159,6 +159,7 @@ class Padding:
             layout=Layout(jax.tree.structure(0), ((variables,),)),
             signature=Signature(1, ("",) * inequalities, ("",) * equalities, residuals=residuals),
             aims_at_zero=np.bool(model.aims_at_zero is not None),
+            may_pair=model.may_pair,
             black_box=model.black_box,
             exact=exact,
             equalities_dominate=restores,

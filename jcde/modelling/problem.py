@@ -95,6 +95,8 @@ class Problem:
         "noisy",
         "states_tolerance",
     )
+    # Whether every g must be at most 0, even where two of them together state an equality.
+    has_strict_inequalities: ClassVar[bool] = False
 
     def __init__(
         self,

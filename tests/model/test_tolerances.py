@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jcde import GDE, SQP, Auto, Multistart, Problem, Status, solve
+from jcde.problems import Benchmark
 
 
 def sledge(steps, distance):
@@ -95,3 +96,13 @@ def test_two_inequalities_that_state_an_equality_are_one(dtype, unit):
     assert result.success and result.status == Status.CONVERGED
     last, squares = result.x[3], 2 * np.hypot(0.7, 1.9)
     assert_allclose(last**3 - last**2, squares, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("kind", "is_feasible"), [(Problem, True), (Benchmark, False)])
+def test_a_benchmark_s_inequalities_have_no_tolerance(kind, is_feasible):
+    def limits(x):
+        miss = x @ x - 2  # no float's square is 2
+        return miss, -miss
+
+    result = solve(kind(jnp.sum, [0.0], 5, inequalities=limits), 0, SQP(), x0=[1.0])
+    assert result.feasible == is_feasible and result.inequalities.max() > 0

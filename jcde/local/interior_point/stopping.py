@@ -29,7 +29,7 @@ def tolerances(model: Model, state: InteriorState, at: Measures) -> Tolerances:
     assert model.tolerances is not None
     first = model.n_inequalities
     is_equality = np.arange(len(at.tolerance)) >= first
-    is_last = (state.idle >= const.MOST_IDLE) & (state.stage == OPTIMISING)
+    is_last = (state.idle >= const.MOST_IDLE) & (state.stage == OPTIMISING) & model.may_pair
     missed = jnp.where(is_equality, 0, state.iterate.constraints)
     is_implicit = is_last & (missed > 0) & (missed <= const.IMPLICIT_LEEWAYS * at.leeway).all()
     aims_at_zero = model.aims_at_zero is not None and model.aims_at_zero
