@@ -14,7 +14,7 @@ from jcde.algorithms.with_local_solves import WithLocalSolves
 PRECISIONS = "float32", "float64"
 _EVALUATIONS = 60_000  # of a paper's algorithm, whose ε level may take 40,000 to reach 0
 _CALLS = 5000  # of a black box
-_TRACED_ONLY = ("InteriorPoint",)
+_LINKS = 60
 
 
 class WrongAnswer(Exception):
@@ -85,6 +85,24 @@ def transformed_fits(algorithm: Algorithm) -> None:
     _expect("df/dp", slopes, [0, 2, 4], 1e-2)
 
 
+def sparse_chain(algorithm: Algorithm) -> None:
+    """A chain that rises by p has the least sum of squared steps if they are all equal."""
+
+    def least(p: Any) -> tuple[Any, jcde.Result]:
+        chain = jcde.Problem.from_model(
+            lambda y, p: (_LINKS * (jnp.diff(y) ** 2).sum(), None, [y[0], y[-1] - p]),
+            *(np.full(_LINKS + 1, -3), 3),
+            args=p,
+        )
+        result = jcde.solve(chain, 0, algorithm, x0=np.zeros(_LINKS + 1))
+        return result.fun + result.x[_LINKS // 2], result
+
+    slopes, results = jax.vmap(jax.grad(least, has_aux=True))(jnp.array([0.5, 2]))
+    _expect("success", results.success, True)
+    _expect("f", results.fun, np.array([0.25, 4]), 1e-3)
+    _expect("the derivative", slopes, np.array([1.5, 4.5]), 1e-2)
+
+
 def black_box(algorithm: Algorithm) -> None:
     calls = []
 
@@ -108,9 +126,12 @@ def front() -> None:
 
 
 def _uses(algorithm: Algorithm) -> dict[str, Callable[[Algorithm], None]]:
-    uses: dict[str, Any] = {"runs, vmap, grad, a fit, integers": transformed_fits}
-    if type(algorithm).__name__ not in _TRACED_ONLY:
-        uses["a black box"] = black_box
+    uses: dict[str, Any] = {
+        "runs, vmap, grad, a fit, integers": transformed_fits,
+        "a black box": black_box,
+    }
+    if isinstance(algorithm, jcde.InteriorPoint):  # it hands a small fit to SQP
+        uses = {"vmap, grad, a sparse model": sparse_chain}
     if type(algorithm) is jcde.GDE or getattr(algorithm, "is_local", False):
         uses["no transformation"] = plain_solves
     return uses

@@ -48,6 +48,8 @@ class Formulation:
         rows: A sum, its lower and upper limit, and None or the binary variable that enforces it.
         start: Each variable's value at the best point known, which SCIP takes if it is feasible.
         has_endless_range: Whether a function in the singularity has no limit that SCIP can carry.
+        hides_huge_values: Whether a logarithm or a root then makes a modest number of one that
+            SCIP takes for infinite.
     """
 
     def __init__(
@@ -77,6 +79,11 @@ class Formulation:
         for row in rows:
             self._write_row(row)
         self.objective = self._write_objective(relaxation.objective, unit)
+        self.hides_huge_values = self.has_endless_range and any(
+            node.args[0].upper >= _INFINITY and self._ranges.keys() & ancestors(node.args)
+            for node in relaxation.nodes
+            if node.op == "log" or (node.op == "power" and 0 < node.data < 1)
+        )
 
     def task(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("expressions", "rows", "objective", "start")}

@@ -27,6 +27,7 @@ _SEARCH_SHARE = 1 / 3  # of `max_seconds`, at most, for the first solve
 _POLE_SHARE, _POLE_NODES = 0.2, 1000
 _TOLERANCE_GAP = 0.01  # up to which a gap that SCIP leaves is put down to its tolerance
 _SINGULAR_SHARE = 0.2  # of `max_seconds`, kept for the runs near singularities
+_HUGE = 1e15  # a variable that has got so far was on its way to SCIP's infinity
 _AUDIT_SECONDS, _AUDIT_NODES = 1.0, 20
 _LARGEST_OBJECTIVE = 1e3  # that SCIP gets unscaled
 _RESCALING = 0.01  # when the objective's scale falls by this factor, SCIP runs again
@@ -202,10 +203,13 @@ class _Runs:
         while self.unchecked and total.bound > -math.inf:
             scale, began = self._scale, time.monotonic()
             formulation = Formulation(self.relaxation, self._start, scale, self.unchecked[-1])
-            formulation.cut_off(total.bound / scale)
             enough = min(total.bound, incumbent.fun - self.gap / 2 * incumbent.size(incumbent.fun))
             limits = self._gaps | {"limits/dual": float(np.clip(enough / scale, -1e20, 1e20))}
-            report = self._run(formulation.task() | {"start": {}}, limits)
+            if formulation.hides_huge_values:
+                report = self._run_to_a_modest_optimum(formulation)
+            else:
+                formulation.cut_off(total.bound / scale)
+                report = self._run(formulation.task() | {"start": {}}, limits)
             self.max_seconds -= time.monotonic() - began - report.seconds  # there may be hundreds
             total.bound = min(total.bound, report.bound * scale)
             self.unchecked.pop()
@@ -216,6 +220,14 @@ class _Runs:
                 if formulation.has_endless_range:  # SCIP may stop on the way to an infinite gain
                     total.bound = -math.inf
             self._adopt(formulation, report, scale)
+
+    def _run_to_a_modest_optimum(self, formulation: Formulation) -> Report:
+        """SCIP sees no gain beyond its infinity, so a bound holds only if f does not lead there."""
+        report = self._run(formulation.task() | {"start": {}}, self._gaps)
+        largest = max(map(abs, (report.solution or {}).values()), default=0)
+        if report.status != "infeasible" and not (report.is_finished and largest < _HUGE):
+            report.bound = -math.inf
+        return report
 
     def _challenge(self) -> None:
         if (better := self.incumbent.challenge()) is not None:

@@ -53,6 +53,9 @@ def build(task: dict[str, Any]) -> tuple[Any, dict[int, Any]]:
             expressions.append(buildGenExprObj(variables[k]))
             continue
         first, *others = (general(*argument) for argument in details[1:])
+        if operation == "power" and details[0] % 1 and not details[1][0]:
+            # A negative constant would have a complex root. Another row excludes that case.
+            first = general({}, abs(details[1][1]))
         if operation == "product":
             expressions.append(first * others[0])
         elif operation == "power":

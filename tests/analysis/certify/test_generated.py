@@ -193,7 +193,8 @@ def some_result():
     return jcde.solve(jcde.Problem(jnp.square, 0, 1), algorithm=jcde.SQP(), max_evals=1)
 
 
-@pytest.mark.parametrize("seed", seeds(12, 100, 500))
+# Two that need a logarithm of more than SCIP's infinity, and the root of a negative constant.
+@pytest.mark.parametrize("seed", [*seeds(12, 100, 500), 5039, 5069])
 def test_no_bound_is_above_the_enumeration(case, seed, monkeypatch):
     """Without the local solves and the attempt to refute, which are slow and may hide a fault."""
     problem, translation, model, start, _, funs = case
