@@ -1,5 +1,6 @@
 """The studies behind the manual's results: how they are run, and where their tables go."""
 
+import functools
 import os
 import re
 import subprocess
@@ -53,9 +54,10 @@ def measure(out: Path, alone: Studies, side_by_side: Studies) -> dict[str, str]:
     """Each study's last table. One whose output is already in `out` is not run again."""
     _claim(out)
     for name, arguments in alone.items():
-        _run(out / f"{name}.md", arguments, cores.available())
+        _run(out / f"{name}.md", arguments)
     with ThreadPoolExecutor(cores.available()) as pool:
-        list(pool.map(lambda name: _run(out / f"{name}.md", side_by_side[name], 1), side_by_side))
+        files = [out / f"{name}.md" for name in side_by_side]
+        list(pool.map(functools.partial(_run, JCDE_THREADS="1"), files, side_by_side.values()))
     return {
         name: _TABLE.findall((out / f"{name}.md").read_text("utf-8"))[-1]
         for name in ("machine", *alone, *side_by_side)
@@ -74,14 +76,14 @@ def _claim(out: Path) -> None:
     write_atomically(file, table.encode())
 
 
-def _run(file: Path, arguments: list[str], threads: int) -> None:
+def _run(file: Path, arguments: list[str], **environment: str) -> None:
     if file.exists():
         return
     command, began = f"jcde {' '.join(arguments)}", time.perf_counter()
     with tempfile.TemporaryDirectory() as cache:  # so that compiling counts as for a new user
         ran = subprocess.run(
             [sys.executable, "-m", "jcde.experiments", *arguments],
-            env=os.environ | {"JCDE_CACHE": cache, "JCDE_THREADS": str(threads)},
+            env=os.environ | environment | {"JCDE_CACHE": cache},
             capture_output=True,
         )
     if ran.returncode:

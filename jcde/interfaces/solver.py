@@ -69,9 +69,14 @@ class Solver:
         optima: int | None = None,
         known: tuple | None = None,
     ) -> None:
-        options: Any = {"target": target, "workers": workers, "optima": optima, "known": known}
-        self._plan_for: Callable[[Problem], Plan] = functools.partial(
-            Plan, algorithm=algorithm, max_evals=max_evals, **options
+        self._plan_for = lambda problem: Plan(
+            problem,
+            algorithm,
+            max_evals=max_evals,
+            target=target,
+            workers=workers,
+            optima=optima,
+            known=known,
         )
         with working_on(problem):
             self._plan = self._plan_for(problem)

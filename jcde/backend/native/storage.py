@@ -40,7 +40,7 @@ def program(function: Callable, arguments: tuple, identity: Hashable) -> Program
         if path is not None and (content := cache.read(path)) is not None:
             return in_background(lambda tell: tell(_from_bytes(content)))
         # A thread of its own also keeps the caller's mesh and transformations out of the trace.
-        shapes = structure.unflatten(jax.ShapeDtypeStruct(*each) for each in described)
+        shapes = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in described])
         return in_background(functools.partial(_generate, function, shapes, path, Settings()))
 
     return waited_for(_kept.get(key, begin), "the search")
