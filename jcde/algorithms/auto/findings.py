@@ -201,6 +201,9 @@ def weigh(
     if model.is_least_squares and not (model.has_integers or ledger.task.optima):
         # A fit has poor optima without number, wherever its model has saturated or lost a term.
         needs_evolution = starts >= const.MOST_FIT_STARTS
+    # Among so many optima, the first and shortest round often ends at a good one that is not best.
+    is_hasty = (distinct > _most_optima(ledger)) & (ledger.record.stats["rounds"] <= 1)
+    repeats_best = agrees & ~improved & ~(is_hasty & (not model.has_integers))
     return Findings(
         fun=best.fun,
         violation=best.violation,
@@ -216,7 +219,7 @@ def weigh(
         is_nonconvex=old.is_nonconvex | solve.met_concavity,
         is_rough=is_rough,
         needs_evolution=needs_evolution,
-        stalls=stall_count(old.stalls, advanced, ends_round, agrees & ~improved),
+        stalls=stall_count(old.stalls, advanced, ends_round, repeats_best),
         uses_epsilon=jnp.where(ends_round, ~solve.is_blind, old.uses_epsilon),
         loose=(old.loose | (ignored & apart & model.continuous)) & ~is_check,
         rule=old.rule,

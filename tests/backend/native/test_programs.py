@@ -214,10 +214,14 @@ def test_a_jax_with_other_loops_is_left_to_xla(monkeypatch):
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="this system lists no maps")
 def test_a_dropped_program_frees_its_code(build, run):
     def executable_maps():
+        for thread in threading.enumerate():  # one that ends meanwhile would free other code
+            if thread.name == "jcde compiler":
+                thread.join()
         gc.collect()
         return Path("/proc/self/maps").read_text().count(" r-xp ")
 
     run(build(lambda a: a + 1, X), X)
+    executable_maps()  # what the first collection frees may hold more
     before = executable_maps()
     kept = [build(lambda a, k=k: a + k, X) for k in range(5)]
     assert [run(program, X)[0] for program in kept] == [9, 10, 11, 12, 13]

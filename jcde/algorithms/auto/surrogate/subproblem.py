@@ -1,5 +1,6 @@
 """The best point of the models within a trust region, by SciPy's SLSQP."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -96,13 +97,14 @@ class Subproblem:
 
         ends = ((end - start)[moves] / size for end in (low, high))
         limits = {"type": "ineq", "fun": lambda s: -at(s)[0][1:], "jac": lambda s: -at(s)[1][1:]}
-        found = optimize.minimize(
-            lambda step: at(step)[0][0],
-            np.r_[np.zeros(len(columns)), first[1:].max(initial=0) / size * _PENALTY**0.5],
-            jac=lambda step: at(step)[1][0].copy(),
-            method="SLSQP",
-            bounds=optimize.Bounds(np.r_[next(ends), 0], np.r_[next(ends), np.inf]),
-            constraints=[limits] if len(first) > 1 else (),
-            options={"maxiter": _ITERATIONS, "ftol": 1e-9},
-        )
+        with warnings.catch_warnings(action="ignore"):  # older SciPy warns as it clips a step
+            found = optimize.minimize(
+                lambda step: at(step)[0][0],
+                np.r_[np.zeros(len(columns)), first[1:].max(initial=0) / size * _PENALTY**0.5],
+                jac=lambda step: at(step)[1][0].copy(),
+                method="SLSQP",
+                bounds=optimize.Bounds(np.r_[next(ends), 0], np.r_[next(ends), np.inf]),
+                constraints=[limits] if len(first) > 1 else (),
+                options={"maxiter": _ITERATIONS, "ftol": 1e-9},
+            )
         return min(start, point(np.nan_to_num(found.x)), key=self.merit)
