@@ -1,6 +1,8 @@
+import ctypes
 import gc
-import itertools
+import mmap
 import os
+import platform
 import signal
 import tempfile
 from pathlib import Path
@@ -18,7 +20,9 @@ gc.set_threshold(100_000)  # tracing makes many objects, and few of them in cycl
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared"
-_TESTS_BETWEEN_CLEARINGS, _finished = 250, itertools.count(1)
+_MEMORY = Path("/proc/self/statm")
+_LEAST_GROWTH = 4e8  # bytes between two clearings
+_most_bytes = 2.4e9
 
 
 def pytest_addoption(parser):
@@ -40,14 +44,20 @@ def pytest_configure(config):
         os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false".strip()
 
 
-@pytest.fixture(autouse=True)
-def _bounded_memory():
+def resident_bytes():
+    return int(_MEMORY.read_text().split()[1]) * mmap.PAGESIZE if _MEMORY.exists() else 0
+
+
+def pytest_runtest_logfinish():
     """JAX keeps every trace and program, which over all the tests comes to many gigabytes."""
-    yield
-    if next(_finished) % _TESTS_BETWEEN_CLEARINGS == 0:
+    global _most_bytes
+    if resident_bytes() > _most_bytes:
         jax.clear_caches()
         Kept.forget_all()
         gc.collect()
+        if platform.libc_ver()[0] == "glibc":  # which keeps what its threads have freed
+            ctypes.CDLL(None).malloc_trim(0)
+        _most_bytes = max(_most_bytes, resident_bytes() + _LEAST_GROWTH)
 
 
 @pytest.fixture(scope="session")
