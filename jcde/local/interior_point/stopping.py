@@ -31,7 +31,8 @@ def tolerances(model: Model, state: InteriorState, at: Measures) -> Tolerances:
     is_equality = np.arange(len(at.tolerance)) >= first
     is_last = (state.idle >= const.MOST_IDLE) & (state.stage == OPTIMISING) & model.may_pair
     missed = jnp.where(is_equality, 0, state.iterate.constraints)
-    is_implicit = is_last & (missed > 0) & (missed <= const.IMPLICIT_LEEWAYS * at.leeway).all()
+    slight = at.leeway + at.eps**const.SLIGHT_EXPONENT * at.scales[at.dim :]
+    is_implicit = is_last & (missed > 0) & (missed <= slight).all()
     aims_at_zero = model.aims_at_zero is not None and model.aims_at_zero
     is_charged = (is_implicit | (is_equality & aims_at_zero)) & ~state.is_restoring
     return model.tolerances._replace(
