@@ -213,18 +213,19 @@ def test_a_jax_with_other_loops_is_left_to_xla(monkeypatch):
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="this system lists no maps")
 def test_a_dropped_program_frees_its_code(build, run):
-    def executable_maps():
+    def executable_bytes():
         for thread in threading.enumerate():  # one that ends meanwhile would free other code
             if thread.name == "jcde compiler":
                 thread.join()
         gc.collect()
-        return Path("/proc/self/maps").read_text().count(" r-xp ")
+        # Bytes, since the system joins maps that lie side by side.
+        ranges = re.findall(r"(\w+)-(\w+) r-xp ", Path("/proc/self/maps").read_text())
+        return sum(int(end, 16) - int(start, 16) for start, end in ranges)
 
     run(build(lambda a: a + 1, X), X)
-    executable_maps()  # what the first collection frees may hold more
-    before = executable_maps()
+    before = executable_bytes()
     kept = [build(lambda a, k=k: a + k, X) for k in range(5)]
     assert [run(program, X)[0] for program in kept] == [9, 10, 11, 12, 13]
-    assert executable_maps() > before
+    assert executable_bytes() > before
     del kept
-    assert executable_maps() <= before
+    assert executable_bytes() <= before
