@@ -36,7 +36,7 @@ def _row(is_mapped: bool, like: Any) -> jax.ShapeDtypeStruct:
 
 
 def _for_calls(leaf: Any, device: Any) -> Any:
-    """Each call copies a small array in a tenth of the time that `device_put` takes."""
+    """For a small array, a copy in each call is quicker than one `device_put`."""
     is_small = isinstance(leaf, np.ndarray | np.generic) and leaf.nbytes <= _SMALL_BYTES
     return leaf if is_small else jax.device_put(leaf, device)
 
